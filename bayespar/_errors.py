@@ -1,0 +1,39 @@
+"""The one error and the one warning that users meet."""
+
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Input that cannot give a right answer. The message names the cause and the remedy."""
+
+    __module__ = "bayespar"
+
+
+class SpatialWarning(UserWarning):
+    """A doubt about a result: non-convergence, a bound, an approximation, dropped units."""
+
+    __module__ = "bayespar"
+
+
+def warn(message: str) -> None:
+    """Raise a `SpatialWarning` that points at the caller's own line."""
+    warnings.warn(message, SpatialWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def examples(values: Iterable[object], total: int | None = None, most: int = 5) -> str:
+    """List the first few values for a message: `a, b, c and 7 more`."""
+    shown = list(values) if total is None else list(islice(values, most))
+    rest = (len(shown) if total is None else total) - most
+    return ", ".join(map(str, shown[:most])) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def choose(name: str, value: object, options: Iterable[object]) -> None:
+    """Refuse an argument that is not one of its options."""
+    allowed = list(options)
+    if not any(type(value) is type(option) and value == option for option in allowed):
+        raise InputError(
+            f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, allowed))}."
+        )
