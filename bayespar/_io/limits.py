@@ -1,0 +1,25 @@
+"""Sizes well above real use, past which input is refused before it takes memory."""
+
+from bayespar._errors import InputError
+
+UNITS = 50_000_000
+LINKS = 250_000_000
+COLUMNS = 20_000
+CELLS = 1_000_000_000
+BYTES = 8_000_000_000
+
+
+def check(count: int, limit: int, what: str, source: object, remedy: str) -> None:
+    """Refuse `count` of `what` when it passes the limit."""
+    if count > limit:
+        raise InputError(f"{source}: {count:,} {what} is over the limit of {limit:,}. {remedy}")
+
+
+def check_units(count: int, source: object) -> None:
+    """Refuse more units than `UNITS`."""
+    check(count, UNITS, "units", source, "Check the number, or work on part of the region.")
+
+
+def check_links(count: int, source: object, remedy: str = "Use fewer neighbours.") -> None:
+    """Refuse more links than `LINKS`."""
+    check(count, LINKS, "links", source, remedy)

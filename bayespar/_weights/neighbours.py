@@ -1,0 +1,165 @@
+"""Neighbours of points: the nearest k, the Delaunay triangulation and distance bands."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._errors import InputError, choose, examples
+from bayespar._io import limits
+from bayespar._weights.ids import as_text
+from bayespar._weights.lattices import check_count
+from bayespar._weights.matrix import both_ways, from_pairs
+from bayespar._weights.points import EARTH_RADIUS_KM, Points
+
+_QUERY_CELLS = 1_000_000
+
+
+def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Sort units by x, y and id. Return that order, and where in it each location starts."""
+    order = np.lexsort(points.xy.T[::-1])
+    xy = points.xy[order]
+    new = np.append(True, (xy[1:] != xy[:-1]).any(axis=1))
+    if points.ids is not None and not new.all():
+        try:
+            by_id = points.ids.argsort()
+        except TypeError:
+            by_id = as_text(points.ids).argsort()
+        order = by_id[np.lexsort(points.xy[by_id].T[::-1])]
+    return order, new
+
+
+def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) -> sparse.csr_array:
+    """Give the l-th nearest point the weight decay^(l - 1), up to l = k."""
+    n, k = len(points.xy), check_count("k", k)
+    choose("ties", ties, ("break", "keep"))
+    if k >= n:
+        raise InputError(f"k={k} needs more than {k} points, and there are {n}. Use a smaller k.")
+    if not isinstance(decay, Real) or not 0 < float(decay) <= 1:
+        raise InputError(f"decay={decay!r} is not valid. Use a number above 0 and at most 1.")
+    limits.check_links(n * k, f"k={k}")
+    order, new = _sites(points)
+    starts = np.flatnonzero(new)
+    if ties == "keep":
+        crowds = np.diff(starts, append=n)
+        limits.check_links(int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".')
+        candidates = np.arange(n)
+    else:
+        # Only the first k + 1 units of a location can win a tie, however crowded it is.
+        candidates = np.flatnonzero(np.arange(n) - starts[np.cumsum(new) - 1] <= k)
+    order, parts, total = order.astype(np.int32), [], 0
+    for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
+        total += len(row)
+        limits.check_links(total, f"k={k}", 'Use ties="break".')
+        parts.append((order[row], order[col], float(decay) ** rank))
+    rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
+    links = from_pairs(rows, cols, values, n)
+    return links.maximum(links.T) if symmetric else links
+
+
+def _ranked(
+    xyz: np.ndarray, candidates: np.ndarray, k: int, ties: str, noise: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield blocks of (unit, neighbour, rank from 0), looking further while a tie is open."""
+    from scipy.spatial import KDTree
+
+    tree, n = KDTree(xyz[candidates], balanced_tree=False), len(xyz)
+    pending, width = np.arange(n), k + 2
+    while len(pending):
+        width, unsettled = min(width, len(candidates)), []
+        for units in np.array_split(pending, 1 + len(pending) * width // _QUERY_CELLS):
+            distance, found = tree.query(xyz[units], width)
+            found = candidates[found]
+            farther = np.diff(distance, prepend=0) > noise
+            level = np.cumsum(farther, axis=1)
+            level, found = np.divmod(np.sort(level * n + found, axis=1), n)
+            other = found != units[:, None]
+            rank = np.cumsum(other, axis=1) - other
+            last = np.max(level, axis=1, where=other & (rank < k), initial=0)
+            settled = (level[:, -1] > last) | (width == len(candidates))
+            if ties == "keep":
+                rank = np.maximum.accumulate(np.where(farther, rank, 0), axis=1)
+            row, column = np.nonzero(other & (rank < k) & settled[:, None])
+            yield units[row], found[row, column], rank[row, column]
+            unsettled.append(units[~settled])
+        pending, width = np.concatenate(unsettled), 2 * width
+
+
+def delaunay(points: Points) -> sparse.csr_array:
+    """Triangulate the distinct locations, and give each unit the links of its location."""
+    n = len(points.xy)
+    order, new = _sites(points)
+    # Sorted input makes Qhull's choice among points on one circle independent of row order.
+    places = points.cartesian()[order[new]]
+    adjacent, vertex = _triangulate(_stereographic(places) if points.geographic else places)
+    site = vertex[np.cumsum(new) - 1]
+    crowds = np.bincount(site, minlength=len(places))
+    total = int(crowds @ (adjacent @ crowds + crowds - 1))
+    limits.check_links(total, "Delaunay on repeated locations", "Use Weights.knn.")
+    members = sparse.csr_array((np.ones(n), (order, site)), shape=(n, len(places)))
+    links = members @ (adjacent + sparse.eye_array(len(places))) @ members.T
+    return sparse.csr_array(links - sparse.eye_array(n))
+
+
+def _stereographic(xyz: np.ndarray) -> np.ndarray:
+    """Project from opposite the points' centre. Circles stay circles, so triangles stay valid."""
+    centre = xyz.mean(axis=0)
+    pole = centre / np.linalg.norm(centre) if centre.any() else np.array([0.0, 0.0, 1.0])
+    across = np.linalg.svd(pole[None])[2][1:]
+    return xyz @ across.T / np.maximum(1 + xyz @ pole, 1e-6)[:, None]
+
+
+def _triangulate(xy: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the edges, and for each point the vertex that stands for it."""
+    from scipy.spatial import Delaunay
+
+    m, vertex = len(xy), np.arange(len(xy))
+    rounding = 16 * np.finfo(float).eps * np.abs(xy).max()
+    xy = xy - xy.mean(axis=0)
+    across, along = (xy @ np.linalg.eigh(xy.T @ xy)[1]).T
+    if m < 3 or np.ptp(across) <= rounding + 1e-10 * np.ptp(along):
+        chain = np.argsort(along, kind="stable")
+        return both_ways(chain[:-1], chain[1:], 1, m), vertex
+    mesh = Delaunay(xy)
+    # Qhull leaves out a point that it cannot tell from a vertex.
+    vertex[mesh.coplanar[:, 0]] = mesh.coplanar[:, 2]
+    starts, ends = mesh.vertex_neighbor_vertices
+    return sparse.csr_array((np.ones(len(ends)), ends, starts), shape=(m, m)), vertex
+
+
+def within(points: Points, threshold: Any, power: Any) -> sparse.csr_array:
+    """Give each pair at a distance d up to the threshold the weight d^-power."""
+    from scipy.spatial import KDTree
+
+    if not isinstance(power, Real) or not 0 <= float(power) < np.inf:
+        raise InputError(f"power={power!r} is not valid. Use 0 for a band, 1 for 1/d, 2 for 1/d^2.")
+    if threshold is not None and not (isinstance(threshold, Real) and float(threshold) > 0):
+        raise InputError(f"threshold={threshold!r} is not valid. Use a positive distance.")
+    xyz, n = points.cartesian(), len(points.xy)
+    tree = KDTree(xyz, balanced_tree=False)
+    if threshold is None:
+        reach = np.inf if power else tree.query(xyz, 2)[0][:, 1].max()
+    elif points.geographic:
+        reach = 2 * np.sin(min(threshold / EARTH_RADIUS_KM, np.pi) / 2)
+    else:
+        reach = threshold
+    reach += points.noise()
+    if n * (n - 1) > limits.LINKS:
+        total = int(tree.count_neighbors(tree, reach)) - n
+        limits.check_links(total, "The distance band", "Use a smaller threshold, or Weights.knn.")
+    first, second = tree.query_pairs(reach, output_type="ndarray").T
+    if not power:
+        return both_ways(first, second, 1, n)
+    distance = np.linalg.norm(xyz[first] - xyz[second], axis=1)
+    if len(same := np.flatnonzero(distance <= points.noise())):
+        ids = np.arange(n) if points.ids is None else points.ids
+        pairs = examples((f"({ids[first[k]]}, {ids[second[k]]})" for k in same), len(same))
+        raise InputError(
+            f"Inverse distance is infinite between coincident points: {pairs}. Merge them, or "
+            "use power=0 or Weights.knn."
+        )
+    if points.geographic:
+        distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
+    return both_ways(first, second, distance ** -float(power), n)

@@ -1,0 +1,234 @@
+"""The `Weights` class."""
+
+import os
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from bayespar._errors import InputError
+from bayespar._weights import lattices, neighbours
+from bayespar._weights.ids import as_index, check_ids, locate, show
+from bayespar._weights.matrix import checked, frozen, is_symmetric, unpack, with_values
+from bayespar._weights.points import as_points
+
+
+class Weights:
+    """Links between units: B[i, j] > 0 when j is a neighbour of i, and B[i, i] = 0.
+
+    Weights are immutable and hold the raw links; a model scales them. `matrix` is a SciPy or
+    NumPy matrix, a square DataFrame, or a libpysal `Graph` or `W`. `ids` names its rows in order,
+    in place of any labels that it has. Models match data to weights by id, and by position only
+    when the weights have no ids.
+    """
+
+    __module__ = "bayespar"
+
+    def __init__(self, matrix: Any, ids: Any = None) -> None:
+        if isinstance(matrix, Weights):
+            links, labels = matrix.sparse.copy(), None if matrix.positional else matrix.ids
+        else:
+            links, labels = unpack(matrix)
+        self._hold(links, labels if ids is None else as_index(ids))
+
+    def _hold(self, links: csr_array, ids: pd.Index | None) -> None:
+        n = links.shape[0]
+        self._positional = ids is None
+        self._ids = pd.RangeIndex(n) if ids is None else ids
+        if len(self._ids) != n:
+            raise InputError(f"There are {len(self._ids):,} ids for {n:,} units. Give one each.")
+        check_ids(self._ids, "the weights")
+        self._links = checked(links, self._ids)
+        # Islands that a file counts in its header but never names.
+        self._unnamed = 0
+        # Whether a file left it open that its ids are row numbers.
+        self._maybe_positions = False
+        self._forget()
+
+    def _forget(self) -> None:
+        self._cache: dict[Any, Any] = {}
+        self._shared: dict[Any, Any] = {}
+        self._aligned: tuple[pd.Index, Weights] | None = None
+
+    @classmethod
+    def _adopt(cls, links: csr_array, ids: pd.Index | None) -> Self:
+        """Wrap a matrix and ids that nobody else holds, without a copy."""
+        weights = cls.__new__(cls)
+        weights._hold(links, ids)
+        return weights
+
+    def __getstate__(self) -> dict[str, Any]:
+        caches = ("_cache", "_shared", "_aligned")
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        frozen(self._links)
+        self._forget()
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        values: str | None = None,
+        positions: int | None = None,
+        ids: Any = None,
+        encoding: str | None = None,
+    ) -> "Weights":
+        """Read a GAL, GWT, KWT, Matrix Market (.mtx) or edge list (.csv, .tsv, .txt) file.
+
+        Ids stay text. `values` says what a file's third column holds: "weights", "distances"
+        (the weight is 1 / distance) or "links" (every weight is 1). A GWT file needs it unless
+        its values are all equal. `positions=0` or `1` says that the ids are row numbers counted
+        from there, and gives positional weights. `ids` lists every unit, which supplies the
+        islands that the file leaves out.
+        """
+        from bayespar._weights.files import read
+
+        return read(path, values, positions, ids, encoding)
+
+    @classmethod
+    def contiguity(cls, frame: Any, rule: str = "queen") -> Self:
+        """Link polygons that share a point ("queen") or a stretch of border ("rook")."""
+        return cls._adopt(lattices.contiguity(frame, rule), as_index(frame.index))
+
+    @classmethod
+    def knn(
+        cls,
+        points: Any,
+        k: int,
+        decay: float = 1,
+        symmetric: bool = False,
+        *,
+        ties: str = "break",
+        geographic: bool | None = None,
+    ) -> Self:
+        """B[i, j] = decay^(l - 1) when j is the l-th nearest point to i, for l = 1, ..., k.
+
+        `symmetric=True` takes max(B, B'). With `ties="break"`, equally distant points are ranked
+        by x, then y, then id, so row order does not matter. With `ties="keep"` they share the
+        best of their ranks, so a unit may have more than k neighbours.
+        """
+        places = as_points(points, geographic)
+        return cls._adopt(neighbours.nearest(places, k, decay, symmetric, ties), places.ids)
+
+    @classmethod
+    def delaunay(cls, points: Any, *, geographic: bool | None = None) -> Self:
+        """Link points that share an edge of the Delaunay triangulation.
+
+        Units at one location are linked to each other, and share that location's neighbours.
+        """
+        places = as_points(points, geographic)
+        return cls._adopt(neighbours.delaunay(places), places.ids)
+
+    @classmethod
+    def distance(
+        cls,
+        points: Any,
+        threshold: float | None = None,
+        power: float = 0,
+        *,
+        geographic: bool | None = None,
+    ) -> Self:
+        """B[i, j] = d^-power for points at a distance d <= threshold.
+
+        Geographic distances are great-circle kilometres. Without a threshold, a band (`power=0`)
+        is the narrowest that leaves no islands, and inverse distance links every pair.
+        """
+        places = as_points(points, geographic)
+        return cls._adopt(neighbours.within(places, threshold, power), places.ids)
+
+    @classmethod
+    def grid(cls, rows: int, cols: int, rule: str = "rook") -> Self:
+        """Link the cells of a grid by "rook", "queen" or "bishop". Cell (r, c) is r * cols + c."""
+        return cls._adopt(lattices.grid(rows, cols, rule), pd.RangeIndex(rows * cols))
+
+    @classmethod
+    def series(cls, n: int) -> Self:
+        """B[i, i - 1] = 1: the backshift of a time series, with ids 0 to n - 1."""
+        return cls._adopt(lattices.series(n), pd.RangeIndex(n))
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return len(self._ids)
+
+    @property
+    def ids(self) -> pd.Index:
+        """The units' ids in row order; 0 to n - 1 for positional weights."""
+        return self._ids.view()
+
+    @property
+    def positional(self) -> bool:
+        """Whether the weights have no ids, and so are matched to data by position."""
+        return self._positional
+
+    @property
+    def sparse(self) -> csr_array:
+        """The raw links B, read-only. Use `.copy()` for a matrix to change."""
+        return with_values(self._links, self._links.data.view())
+
+    @property
+    def islands(self) -> pd.Index:
+        """The ids of the units that have no neighbours."""
+        return self._ids[np.diff(self._links.indptr) == 0]
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether B = B'."""
+        if "symmetric" not in self._shared:
+            self._shared["symmetric"] = is_symmetric(self._links)
+        return self._shared["symmetric"]
+
+    def subset(self, ids: Any) -> Self:
+        """Keep these units, in this order, and the links among them.
+
+        Positional weights take row numbers, and the result has those numbers as its ids.
+        """
+        wanted = as_index(ids)
+        if wanted.dtype.kind == "b":
+            raise InputError("subset takes ids, not a mask. Use weights.subset(weights.ids[mask]).")
+        keep = locate(self._ids, wanted)
+        return self._adopt(self._links[keep][:, keep], self._ids[keep])
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a GAL, GWT, Matrix Market (.mtx) or edge list (.csv, .tsv) file, by suffix."""
+        from bayespar._weights.files import write
+
+        write(self, path)
+
+    def describe(self) -> pd.Series:
+        """Count units, links, neighbours, islands and connected components."""
+        from scipy.sparse.csgraph import connected_components
+
+        counts = np.diff(self._links.indptr)
+        facts = {
+            "units": self.n + self._unnamed,
+            "links": self._links.nnz,
+            "fewest neighbours": 0 if self._unnamed else int(counts.min()),
+            "mean neighbours": self._links.nnz / (self.n + self._unnamed),
+            "most neighbours": int(counts.max()),
+            "islands": len(self.islands) + self._unnamed,
+            "components": int(connected_components(self._links, directed=False)[0]) + self._unnamed,
+            "symmetric": self.symmetric,
+            "binary": bool((self._links.data == 1).all()),
+        }
+        return pd.Series(facts, dtype=object, name="weights")
+
+    def __repr__(self) -> str:
+        parts = [f"{self.n:,} units", f"{self._links.nnz:,} links"]
+        parts.append("symmetric" if self.symmetric else "asymmetric")
+        for count, kind in ((len(self.islands), "island"), (self._unnamed, "unnamed island")):
+            if count:
+                parts.append(f"{count:,} {kind}{'s' * (count > 1)}")
+        labels = "no ids" if self._positional else f"ids {show(self._ids)}"
+        return f"<Weights: {', '.join(parts)}; {labels}>"
+
+
+def as_weights(source: Any) -> Weights:
+    """Return `Weights` unchanged, read a path, and wrap anything else."""
+    if isinstance(source, Weights):
+        return source
+    return Weights.read(source) if isinstance(source, str | os.PathLike) else Weights(source)
