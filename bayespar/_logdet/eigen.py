@@ -1,0 +1,123 @@
+"""Exact spectra: the eigenvalues of W are those of its strongly connected blocks."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._errors import InputError
+from .._progress import notice
+from .spectrum import Determinant, Spectrum
+
+_BATCH_ENTRIES = 4_000_000
+
+
+def refuse_dense(size: int, copies: int) -> None:
+    """Refuse dense algebra that needs more memory than is free."""
+    needed = 8.0 * copies * size**2
+    if needed < 1e8:
+        return
+    import psutil
+
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f'logdet="eigen" needs about {needed / 1e9:,.0f} GB for {size:,} connected units, and '
+            f'{free / 1e9:,.0f} GB is free. Use logdet="auto" or "sparse", which factorise the '
+            "sparse matrix and verify their error."
+        )
+
+
+class Blocks:
+    """The strongly connected blocks of W. Links between blocks do not affect the determinant."""
+
+    def __init__(self, matrix: sp.csr_array, symmetric: bool) -> None:
+        self.symmetric = symmetric
+        count, self.labels = connected_components(matrix, connection="strong")
+        self.sizes = np.bincount(self.labels, minlength=count)
+        self.matrix = matrix
+        if count > 1 and not symmetric:
+            inside = np.repeat(self.labels, np.diff(matrix.indptr)) == self.labels[matrix.indices]
+            self.matrix = matrix.copy()
+            self.matrix.data *= inside
+            self.matrix.eliminate_zeros()
+        links = np.bincount(self.labels, np.diff(self.matrix.indptr), count)
+        self.cycles = links == self.sizes
+        self.general = links > self.sizes
+
+    @property
+    def work(self) -> float:
+        """The cost of all eigenvalues, in units where a symmetric block of size s costs s^3."""
+        return float(np.sum(self.sizes[self.general] ** 3.0)) * (1 if self.symmetric else 10)
+
+    def eigenvalues(self) -> np.ndarray:
+        """Every eigenvalue except the zeros of single units."""
+        refuse_dense(int(self.sizes[self.general].max(initial=0)), copies=3)
+        if self.work > 1e11:
+            notice(f"Finding all {self.labels.size:,} eigenvalues of the weights.")
+        return np.concatenate([np.zeros(0), *self._of_cycles(), *self._of_general()])
+
+    def _of_cycles(self) -> list[np.ndarray]:
+        """A cycle of length L with links w gives (prod w)^(1/L) times the L-th roots of unity."""
+        if not self.cycles.any():
+            return []
+        owners = self.labels[self.matrix.indices]
+        means = np.exp(np.bincount(owners, np.log(self.matrix.data), self.sizes.size) / self.sizes)
+        found = []
+        for size in np.unique(self.sizes[self.cycles]):
+            roots = np.exp(2j * np.pi * np.arange(size) / size)
+            found.append(np.outer(means[self.cycles & (self.sizes == size)], roots).ravel())
+        return found
+
+    def _of_general(self) -> list[np.ndarray]:
+        solver = np.linalg.eigvalsh if self.symmetric else np.linalg.eigvals
+        if self.sizes.size == 1:
+            return [solver(self.matrix.toarray())] if self.general[0] else []
+        found = []
+        order = np.argsort(self.labels, kind="stable")
+        starts = np.cumsum(self.sizes) - self.sizes
+        place = np.empty_like(order)
+        place[order] = np.arange(order.size) - starts[self.labels[order]]
+        for size in np.unique(self.sizes[self.general]):
+            firsts = starts[self.general & (self.sizes == size)]
+            step = max(1, _BATCH_ENTRIES // size**2)
+            for at in range(0, firsts.size, step):
+                units = order[(firsts[at : at + step, None] + np.arange(size)).ravel()]
+                rows = self.matrix[units].tocoo()
+                stack = np.zeros((units.size, size))
+                stack[rows.row, place[rows.col]] = rows.data
+                found.append(solver(stack.reshape(-1, size, size)).ravel())
+        return found
+
+
+def merge(values: np.ndarray) -> Spectrum:
+    """One node for each distinct eigenvalue or conjugate pair, weighted by its multiplicity."""
+    radius = np.abs(values).max(initial=0)
+    if radius == 0:
+        return Spectrum(np.zeros((1, 1)), np.zeros(1))
+    folded = values.real + 1j * np.abs(values.imag) * (np.abs(values.imag) > 1e-14 * radius)
+    if not folded.imag.any():
+        folded = folded.real
+    _, first, counts = np.unique(
+        np.round(folded / radius, 13), return_index=True, return_counts=True
+    )
+    return Spectrum(folded[first, None], counts)
+
+
+def real_interval(values: np.ndarray, largest_row_sum: float) -> tuple[float, float]:
+    """(1 / least real eigenvalue, 1 / greatest), or -1 / radius where none is negative."""
+    radius = float(np.abs(values).max(initial=0)) or largest_row_sum or 1.0
+    # Rounding scatters a defective eigenvalue around its true place, off the axis or off zero.
+    least = float(values.real[np.abs(values.imag) <= 2e-4 * radius].min(initial=0))
+    return 1 / (least if least < -1e-3 * radius else -radius), 1 / radius
+
+
+class Exact(Determinant):
+    """f from all the eigenvalues."""
+
+    def __init__(self, blocks: Blocks, largest_row_sum: float) -> None:
+        self.spectrum = merge(blocks.eigenvalues())
+        self.interval = real_interval(self.spectrum.nodes[:, 0], largest_row_sum)
+        self.method = "eigen" if blocks.general.any() else "closed form"
+
+    def describe(self) -> str:
+        return "all eigenvalues, exact" if self.method == "eigen" else "closed form, exact"

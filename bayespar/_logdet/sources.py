@@ -1,0 +1,46 @@
+"""Choose the source of a log-determinant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import choose
+from .bands import Banded
+from .eigen import Blocks, Exact, refuse_dense
+from .factor import row_numbers
+from .spectrum import Determinant, JointDeterminant
+
+METHODS = ("auto", "eigen", "sparse", "stochastic")
+
+
+def _tidy(matrix: sp.csr_array) -> sp.csr_array:
+    matrix = sp.csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def determinant(
+    matrix: sp.csr_array, balance: np.ndarray | None, radius: float | None, method: str = "auto"
+) -> Determinant:
+    """log|I - rho W| for a non-negative W with a zero diagonal.
+
+    `balance` is a positive m with diag(m) W symmetric, and `radius` the spectral radius of W.
+    Either may be None.
+    """
+    choose("logdet", method, METHODS)
+    matrix = _tidy(matrix)
+    largest_row_sum = float(matrix.sum(axis=1).max(initial=0))
+    if balance is not None:
+        root = np.sqrt(balance)
+        matrix.data *= root[row_numbers(matrix)] / root[matrix.indices]
+    return Exact(Blocks(matrix, balance is not None), largest_row_sum)
+
+
+def joint_determinant(matrices: Sequence[sp.csr_array], method: str = "auto") -> JointDeterminant:
+    """log|I - sum_k delta_k S_k| for symmetric non-negative S_k with disjoint patterns."""
+    choose("logdet", method, METHODS)
+    matrices = [_tidy(matrix) for matrix in matrices]
+    refuse_dense(matrices[0].shape[0], copies=len(matrices) + 3)
+    return Banded(matrices)
