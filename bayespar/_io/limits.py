@@ -23,3 +23,10 @@ def check_units(count: int, source: object) -> None:
 def check_links(count: int, source: object, remedy: str = "Use fewer neighbours.") -> None:
     """Refuse more links than `LINKS`."""
     check(count, LINKS, "links", source, remedy)
+
+
+def check_table(rows: int, columns: int, source: object) -> None:
+    """Refuse more rows than `UNITS`, more columns than `COLUMNS` or more cells than `CELLS`."""
+    check_units(rows, source)
+    check(columns, COLUMNS, "columns", source, "Keep only the columns that the model needs.")
+    check(rows * columns, CELLS, "cells", source, "Keep only the columns that the model needs.")

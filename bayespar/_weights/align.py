@@ -25,13 +25,13 @@ def align(weights: Weights, ids: pd.Index) -> Weights:
         own = as_index(ids)
         check_ids(own, "the data")
         order = np.arange(weights.n) if weights.positional else _order(weights, own)
-        result = reorder(weights, order, own)
+        result = _reorder(weights, order, own)
         # A view of the caller's index compares equal to that index without reading it.
         last = weights._aligned = (ids.view(), result)
     return last[1]
 
 
-def reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weights:
+def _reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weights:
     """Take every row once in the given order, where -1 stands for a new island."""
     links, added = weights.sparse, order < 0
     if added.any():
@@ -59,7 +59,7 @@ def _check_positional(weights: Weights, ids: pd.Index) -> None:
         )
 
 
-def order_of(weights: Weights, ids: pd.Index) -> np.ndarray:
+def _rows_of(weights: Weights, ids: pd.Index) -> np.ndarray:
     """Return the row of each id, or -1, and refuse two ids that spell the same unit."""
     order = match(weights._ids, ids)
     twice = pd.Index(order).duplicated(keep=False) & (order >= 0)
@@ -72,7 +72,7 @@ def order_of(weights: Weights, ids: pd.Index) -> np.ndarray:
 
 
 def _order(weights: Weights, ids: pd.Index) -> np.ndarray:
-    order = order_of(weights, ids)
+    order = _rows_of(weights, ids)
     extra = ids[order < 0]
     absent = weights._ids.delete(order[order >= 0])
     if len(absent) or len(extra) != weights._unnamed:
@@ -80,7 +80,7 @@ def _order(weights: Weights, ids: pd.Index) -> np.ndarray:
     # Row numbers from 1 whose last unit is a silent island also fit an index that starts at 0.
     if weights._maybe_positions and is_row_numbers(ids) and 0 in extra:
         raise InputError(
-            f"The weights file leaves out islands, so its ids fit the data in two ways. {_POSITIONS}"
+            f"The file leaves out islands, so its ids fit the data in two ways. {_POSITIONS}"
         )
     return order
 

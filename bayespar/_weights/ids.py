@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError, examples
+from bayespar._io.names import as_text
 
 
 def as_index(ids: Any) -> pd.Index:
@@ -82,18 +83,6 @@ def is_row_numbers(ids: pd.Index) -> bool:
     return ids.dtype.kind in "iu" and ids.min() == 0 and ids.max() == len(ids) - 1
 
 
-def as_text(ids: pd.Index) -> pd.Index:
-    """Spell ids as a file would, whole numbers without a decimal point."""
-    if ids.dtype.kind == "f":
-        values = ids.to_numpy(float, na_value=np.nan)
-        if (np.abs(values) < 2**53).all() and (values == np.floor(values)).all():
-            ids = pd.Index(values.astype(np.int64))
-    if ids.dtype.kind in "iu" and not isinstance(ids.dtype, pd.api.extensions.ExtensionDtype):
-        # Several times quicker than going through Python's integers.
-        return ids.astype(f"{ids.dtype}[pyarrow]").astype("string[pyarrow]").astype("str")
-    return ids.map(str).astype("str") if ids.dtype == object else ids.astype("str")
-
-
 def _kind(ids: pd.Index) -> tuple[bool, int]:
     return pd.api.types.is_numeric_dtype(ids.dtype), ids.nlevels
 
@@ -103,6 +92,8 @@ def _keys(ids: pd.Index) -> pd.Index:
     if ids.dtype.kind in "iu":
         return text
     text = text.str.strip()
+    if not text.str.isascii().all():
+        text = text.str.normalize("NFC")
     # R writes 100000 as 1e+05.
     if (exponent := text.str.fullmatch(r"[0-9](\.[0-9]+)?e\+(0[0-9]|1[0-4])")).any():
         spelled = pd.Series(text)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayespar._errors import InputError, choose, examples
 from bayespar._io import limits
-from bayespar._weights.ids import as_text
+from bayespar._io.names import as_text
 from bayespar._weights.lattices import check_count
 from bayespar._weights.matrix import both_ways, from_pairs
 from bayespar._weights.points import EARTH_RADIUS_KM, Points

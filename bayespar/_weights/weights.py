@@ -27,6 +27,7 @@ class Weights:
 
     def __init__(self, matrix: Any, ids: Any = None) -> None:
         if isinstance(matrix, Weights):
+            matrix._require_names()
             links, labels = matrix.sparse.copy(), None if matrix.positional else matrix.ids
         else:
             links, labels = unpack(matrix)
@@ -58,6 +59,13 @@ class Weights:
         weights._hold(links, ids)
         return weights
 
+    def _require_names(self) -> None:
+        if self._unnamed:
+            raise InputError(
+                "These weights have islands without ids, which their file left out. Name every "
+                "unit with Weights.read(path, ids=...)."
+            )
+
     def __getstate__(self) -> dict[str, Any]:
         caches = ("_cache", "_shared", "_aligned")
         return {name: value for name, value in vars(self).items() if name not in caches}
@@ -85,7 +93,7 @@ class Weights:
         from there, and gives positional weights. `ids` lists every unit, which supplies the
         islands that the file leaves out.
         """
-        from bayespar._weights.files import read
+        from bayespar._weights.reading import read
 
         return read(path, values, positions, ids, encoding)
 
@@ -195,7 +203,7 @@ class Weights:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a GAL, GWT, Matrix Market (.mtx) or edge list (.csv, .tsv) file, by suffix."""
-        from bayespar._weights.files import write
+        from bayespar._weights.writing import write
 
         write(self, path)
 

@@ -1,0 +1,156 @@
+"""From columns of text to numbers, booleans and labels, refusing to guess."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayespar._errors import InputError, warn
+from bayespar._io.cells import mask, matches
+
+_MISSING = r"|NA|(?i:n/a|nan|null|<na>|#n/a|#null!|#div/0!|#value!|#ref!|#num!|#name\?)"
+# These are fair labels of a factor, so they mean "missing" only among numbers.
+_NO_NUMBER = _MISSING + r"|(?i:na|n\.a\.|none|nil|missing)|\.{1,3}|-{1,3}|[?\x{2013}\x{2014}]"
+_GAPS = r" '\x{a0}\x{202f}\x{2009}\x{2019}"
+
+
+def _number(decimal: str, group: str) -> str:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_GAPS}][0-9]{{3}})+"
+    digits = rf"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return rf"[-+\x{{2212}}]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
+
+
+NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+NUMBER_LIKE = (
+    rf"{NUMBERS['.']}|{NUMBERS[',']}"
+    r"|[-+(<>~\p{Sc} ]*\p{Nd}+(?:[,' ]\p{Nd}+)*(?:[.,\x{ff0e}]\p{Nd}+)?[-)%*\p{Sc} ]*"
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells, with None for those that the user calls missing."""
+
+    name: str
+    words: pa.Array
+    place: Callable[[int], str]
+
+    def fail(self, index: int, message: str) -> NoReturn:
+        """Refuse the column at one of its cells."""
+        cell = self.words[int(index)].as_py()
+        raise InputError(f"{self.place(index)}: {cell!r:.40} in column {self.name!r} {message}")
+
+
+def blank(words: pa.Array, where: np.ndarray) -> pa.Array:
+    """Mark cells as missing."""
+    return pc.if_else(where, None, words) if where.any() else words
+
+
+def text_of(words: pa.Array) -> pd.Series:
+    """Return cells as text, without the apostrophe that keeps a formula from a spreadsheet."""
+    if mask(pc.starts_with(words, "'")).any():
+        words = pc.replace_substring_regex(words, r"^'('*\s*[-=+@])", r"\1")
+    return pd.Series(blank(words, mask(pc.equal(words, ""))), dtype="str")
+
+
+def convert(columns: list[Column], decimal: str | None, sep: str) -> dict[str, pd.Series]:
+    """Give each column its type. Columns whose decimal mark is plain settle it for the others."""
+    result, numeric = {}, []
+    for column in columns:
+        words = blank(column.words, matches(column.words, _NO_NUMBER))
+        if marks := _marks(column, words, decimal):
+            numeric.append((column, words, marks))
+        else:
+            result[column.name] = _labels(column, words)
+    seen = {marks for _, _, marks in numeric if len(marks) == 1}
+    for column, words, marks in numeric:
+        mark = marks if len(marks) == 1 else _settle(column, words, seen, sep)
+        result[column.name] = _parse(words, mark)
+    return result
+
+
+def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
+    """Return the decimal marks under which every cell is a number; none for a column of text."""
+    if matches(words, "0[0-9]+").any() and not matches(words, ".*[0-9][.,][0-9].*").any():
+        return ""
+    absent = mask(words.is_null())
+    fits = {mark: matches(words, NUMBERS[mark]) | absent for mark in decimal or ".,"}
+    if marks := "".join(mark for mark, fit in fits.items() if fit.all()):
+        # Whole numbers this long are codes, whose last digits a float would lose.
+        codes = matches(words, "[0-9]{16,}").any() and (matches(words, "[0-9]+") | absent).all()
+        return "" if codes else marks
+    like = matches(words, NUMBER_LIKE)
+    numbers, others = words.filter(like), words.filter(~like & ~absent)
+    with_unit = pc.extract_regex(others, r"^-?[0-9][0-9.,]* ?(?P<unit>[\pL°][\pL²³/0-9]{0,5})$")
+    units = pc.unique(pc.struct_field(with_unit, "unit"))
+    if (
+        len(numbers) >= len(others)
+        or len(pc.unique(numbers)) > len(pc.unique(others))
+        or (len(units) == 1 and units.null_count == 0 and len(pc.unique(others)) > 2)
+    ):
+        index = int(np.argmin(max(fits.values(), key=np.sum)))
+        column.fail(
+            index,
+            "is not a plain number, though the column looks numeric. Correct the cell; or use "
+            f"missing=[{words[index].as_py()!r:.40}] if it stands for no value, "
+            f"text=[{column.name!r}] if the column holds labels, or skip= to leave the line out.",
+        )
+    return ""
+
+
+def _settle(column: Column, words: pa.Array, seen: set[str], sep: str) -> str:
+    """Decide whether 1,234 or 1.234 is a little over one or over a thousand."""
+    comma, point = (mask(pc.match_substring(words, mark)) for mark in ",.")
+    if not comma.any() and (not point.any() or ("," not in seen and sep != ";")):
+        return "."
+    if seen == {"."} or (seen == {","} and (sep == ";" or not point.any())):
+        return next(iter(seen))
+    column.fail(
+        int(np.argmax(comma | point)),
+        "is ambiguous: its mark may separate decimals or thousands. Say which mark is the "
+        'decimal one with decimal="." or decimal=",".',
+    )
+
+
+def _parse(words: pa.Array, mark: str) -> pd.Series:
+    if (matches(words, "[-0-9.]+" if mark == "." else "[-0-9]+") | mask(words.is_null())).all():
+        plain = words
+    else:
+        group = "," if mark == "." else "."
+        plain = pc.replace_substring_regex(words, rf"^\+|[{group}{_GAPS}]", "")
+        plain = pc.replace_substring(pc.replace_substring(plain, mark, "."), "\u2212", "-")
+    kind = pa.int64() if matches(plain, "-?[0-9]{1,18}").all() else pa.float64()
+    return pd.Series(plain.cast(kind).to_numpy(zero_copy_only=False))
+
+
+def _labels(column: Column, present: pa.Array) -> pd.Series:
+    lowered = pc.utf8_lower(present)
+    if set(pc.unique(lowered).slice(0, 4).to_pylist()) <= {"true", "false", None}:
+        flags = pd.Series(pc.equal(lowered, "true").to_pandas(), dtype="boolean")
+        return flags if flags.hasnans else flags.astype(bool)
+    words = column.words
+    absent, code = matches(words, _MISSING), mask(pc.equal(words, "NA"))
+    if code.any() and (matches(words, "[A-Z]{2}") | absent).all():
+        # Among two-letter codes it is Namibia, or North America.
+        absent &= ~code
+        if len(pc.unique(words)) < len(words):
+            warn(
+                f"{column.place(int(np.argmax(code)))}: NA in column {column.name!r} was kept as "
+                f"a code. Use missing=['NA'] if it means missing, or text=[{column.name!r}]."
+            )
+    words = blank(words, absent)
+    distinct = pc.unique(words)
+    if len(pc.unique(pc.utf8_lower(distinct))) < len(distinct) < len(words):
+        labels = pd.Series(distinct, dtype="str").dropna()
+        twins = labels[labels.str.lower().duplicated(keep=False)]
+        first, second = twins.sort_values(key=lambda label: label.str.lower()).iloc[:2]
+        warn(
+            f"Column {column.name!r} has labels that differ only in case, such as {first!r} and "
+            f"{second!r}, and they count as different. Correct them, or use "
+            f"text=[{column.name!r}] to confirm it."
+        )
+    return text_of(words)
