@@ -6,20 +6,24 @@ from scipy.sparse.csgraph import connected_components
 
 from .._errors import InputError
 from .._progress import notice
+from .ladder import Ladder, evaluate
 from .spectrum import Determinant, Spectrum
 
 _BATCH_ENTRIES = 4_000_000
+_MOST_NODES = 2_000
+
+
+def free_memory() -> float:
+    """Bytes that can be allocated without swapping."""
+    import psutil
+
+    return float(psutil.virtual_memory().available)
 
 
 def refuse_dense(size: int, copies: int) -> None:
     """Refuse dense algebra that needs more memory than is free."""
     needed = 8.0 * copies * size**2
-    if needed < 1e8:
-        return
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if needed > free:
+    if needed > 1e8 and needed > (free := free_memory()):
         raise InputError(
             f'logdet="eigen" needs about {needed / 1e9:,.0f} GB for {size:,} connected units, and '
             f'{free / 1e9:,.0f} GB is free. Use logdet="auto" or "sparse", which factorise the '
@@ -48,6 +52,12 @@ class Blocks:
     def work(self) -> float:
         """The cost of all eigenvalues, in units where a symmetric block of size s costs s^3."""
         return float(np.sum(self.sizes[self.general] ** 3.0)) * (1 if self.symmetric else 10)
+
+    @property
+    def are_quick(self) -> bool:
+        """Whether all eigenvalues cost about as little as a few sparse factorisations."""
+        largest = self.sizes[self.general].max(initial=0)
+        return bool(largest <= 1000 and self.work <= 5e8 + 2e4 * self.labels.size)
 
     def eigenvalues(self) -> np.ndarray:
         """Every eigenvalue except the zeros of single units."""
@@ -112,12 +122,25 @@ def real_interval(values: np.ndarray, largest_row_sum: float) -> tuple[float, fl
 
 
 class Exact(Determinant):
-    """f from all the eigenvalues."""
+    """f from all the eigenvalues, on fewer nodes if they are many and `compress` allows it."""
 
-    def __init__(self, blocks: Blocks, largest_row_sum: float) -> None:
-        self.spectrum = merge(blocks.eigenvalues())
-        self.interval = real_interval(self.spectrum.nodes[:, 0], largest_row_sum)
+    def __init__(self, blocks: Blocks, largest_row_sum: float, compress: bool) -> None:
+        self.spectrum = whole = merge(blocks.eigenvalues())
+        self.interval = real_interval(whole.nodes[:, 0], largest_row_sum)
         self.method = "eigen" if blocks.general.any() else "closed form"
+        if compress and whole.weights.size > _MOST_NODES:
+            self._compress(whole.nodes[:, 0], whole.weights)
+
+    def _compress(self, values: np.ndarray, weights: np.ndarray) -> None:
+        """Move the weights to a ladder, unless f then errs between the points that were fitted."""
+        angles = (1.5, 2.3) if np.iscomplexobj(values) else ()
+        ladder = Ladder(1 / np.array(self.interval), np.zeros(2), angles)
+        short = Spectrum(ladder.nodes, ladder.transfer([(values, weights)], 1e-14)[0])
+        between = ladder.grid(offset=0.5)[::3]
+        error = float(np.abs(short.value(between) - evaluate(between, values, weights)).max())
+        if error <= (1e-6 if weights.sum() < 10_000 else 1e-4):
+            self.spectrum, self.error = short, error
 
     def describe(self) -> str:
-        return "all eigenvalues, exact" if self.method == "eigen" else "closed form, exact"
+        source = "all eigenvalues" if self.method == "eigen" else "closed form"
+        return f"{source}, compressed, error {self.error:.0e}" if self.error else f"{source}, exact"

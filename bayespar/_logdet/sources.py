@@ -9,9 +9,13 @@ from .._errors import choose
 from .bands import Banded
 from .eigen import Blocks, Exact, refuse_dense
 from .factor import row_numbers
+from .guess import DirectedGuess, SymmetricGuess
+from .single import Single
 from .spectrum import Determinant, JointDeterminant
+from .values import Pencil, Values, exact_values, reorder
 
 METHODS = ("auto", "eigen", "sparse", "stochastic")
+_PROBES = 24
 
 
 def _tidy(matrix: sp.csr_array) -> sp.csr_array:
@@ -19,6 +23,12 @@ def _tidy(matrix: sp.csr_array) -> sp.csr_array:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def _values(pencil: Pencil, symmetric: bool, work: float, method: str) -> Values | None:
+    if method == "stochastic":
+        return None
+    return exact_values(pencil, symmetric, work, insist=method == "sparse")
 
 
 def determinant(
@@ -35,7 +45,15 @@ def determinant(
     if balance is not None:
         root = np.sqrt(balance)
         matrix.data *= root[row_numbers(matrix)] / root[matrix.indices]
-    return Exact(Blocks(matrix, balance is not None), largest_row_sum)
+    symmetric = balance is not None
+    blocks = Blocks(matrix, symmetric)
+    if method == "eigen" or blocks.matrix.nnz == 0 or (method == "auto" and blocks.are_quick):
+        return Exact(blocks, largest_row_sum, compress=method != "eigen")
+    (matrix,), work = reorder([blocks.matrix], symmetric)
+    del blocks
+    values = _values(Pencil([matrix]), symmetric, work, method)
+    kind = SymmetricGuess if symmetric else DirectedGuess
+    return Single(kind(matrix, radius, 1 if values else _PROBES), values)
 
 
 def joint_determinant(matrices: Sequence[sp.csr_array], method: str = "auto") -> JointDeterminant:

@@ -1,0 +1,187 @@
+"""A spectrum that is corrected by exact values where it is used, and checked against more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import warn
+from .._progress import progress
+from .belief import Belief, features
+from .spectrum import Determinant
+from .values import Values
+
+_CHEAP_BELOW = 10_000
+_FINE, _COARSE, _PROMISED = 1e-6, 5e-4, 1e-3
+_NARROW = 5.0  # a request this many natural units wide is about an estimate, not a posterior
+
+
+@dataclass(frozen=True)
+class _Check:
+    """A box in which f has been checked, and the doubt that the check leaves acceptable."""
+
+    axes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    doubt: float
+    tolerance: float
+    error: float
+
+    def holds(self, points: np.ndarray) -> bool:
+        turned = points @ self.axes.T
+        return bool(np.all((turned >= self.low) & (turned <= self.high)))
+
+
+class Fitted(Determinant):
+    """The cycle shared by one matrix and several: guess, test against exact values, include them.
+
+    Without `values` the guess stands, and `error` is its standard error over the probes.
+    """
+
+    def __init__(self, values: Values | None) -> None:
+        self.values = values
+        self.method = "stochastic" if values is None else "sparse"
+        self._known: list[tuple[np.ndarray, float, float]] = []
+        self._surprises = [1.0]
+        self._rebuild()
+        self.error = np.inf
+
+    def _guess(self, share: float = 1.0) -> Belief:
+        """The belief before any exact value, from the first `share` of the products."""
+        raise NotImplementedError
+
+    def _sharpen(self, points: np.ndarray) -> bool:
+        """Improve the guess and the region near the points, and say whether they changed."""
+        raise NotImplementedError
+
+    def _reach(self, points: np.ndarray) -> np.ndarray:
+        """g(points): 0 at the origin, and 1 on the edge of the region."""
+        raise NotImplementedError
+
+    def _fill(self, corners: np.ndarray) -> np.ndarray:
+        """Points throughout the convex hull of the corners."""
+        raise NotImplementedError
+
+    def _rebuild(self) -> None:
+        self._belief = self._guess()
+        for point, value, noise in self._known:
+            self._belief.observe(features(point, self._belief.nodes), value, noise)
+        self._checks: list[_Check] = []
+        self._halved: Belief | None = None
+        self.spectrum = self._belief.spectrum()
+
+    def _inside(self, points: np.ndarray, limit: float | np.ndarray = 1 - 1e-10) -> np.ndarray:
+        """Draw points towards the origin until g is at most `limit`."""
+        return points / np.maximum(self._reach(points) / limit, 1)[:, None]
+
+    def _pad(self, points: np.ndarray) -> tuple[np.ndarray, float]:
+        """A slightly larger set, and its radius in the units where f has curvature 1."""
+        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        centre = centre if centre.size == 1 else points.mean(axis=0)
+        curvatures, axes = np.linalg.eigh(-self.hessian(centre))
+        floor = 400 * np.abs(self._belief.nodes).max() ** 2
+        roots = np.sqrt(np.maximum(np.abs(curvatures), floor))
+        offsets = points - centre
+        radius = float(np.linalg.norm(offsets @ axes * roots, axis=1).max())
+        wider = points + 0.6 * min(1, 3 / max(radius, 1e-9)) * offsets
+        # Slope and curvature are only pinned down by values some way apart.
+        steps = 0.3 * (axes / roots).T
+        sources = np.vstack([points, np.tile(centre, (2 * centre.size, 1))])
+        targets = np.vstack([wider, centre + steps, centre - steps])
+        limits = self._reach(sources) + 0.5 * (1 - self._reach(sources))
+        return np.vstack([points, self._inside(targets, limits)]), radius
+
+    def cover(self, points: ArrayLike) -> bool:
+        asked = np.asarray(points, float).reshape(-1, self._belief.nodes.shape[1])
+        if not np.isfinite(asked).all():
+            raise ValueError("Only finite points can be covered.")
+        if not asked.size or self._is_covered(self._inside(asked)):
+            return False
+        if changed := self._sharpen(asked):
+            self._rebuild()
+        if self.values is None:
+            self.error = self._standard_error(self._fill(self._inside(asked)))
+            return changed
+        try:
+            self._verify(self._inside(asked), self.values)
+        finally:
+            self.spectrum = self._belief.spectrum()
+        return True
+
+    def _tolerance(self, radius: float) -> float:
+        cheap = self.values is not None and self.values.size < _CHEAP_BELOW
+        return _FINE if cheap and radius <= _NARROW else _COARSE
+
+    def _is_covered(self, points: np.ndarray) -> bool:
+        checks = [check for check in self._checks if check.holds(points)]
+        if not checks:
+            return False
+        # The margin stops a request on the border between the tolerances from changing sides.
+        tolerance = self._tolerance(1.2 * self._pad(points)[1])
+        doubt = self._belief.doubt(features(self._fill(points), self._belief.nodes)).max()
+        errors = [c.error for c in checks if c.tolerance <= tolerance and doubt <= c.doubt]
+        self.error = min(errors, default=self.error)
+        return bool(errors)
+
+    def _standard_error(self, points: np.ndarray) -> float:
+        """The spread over probes, with the change since half of the products as the bias."""
+        self._halved = self._halved or self._guess(0.5)
+        each = features(points, self._belief.nodes) @ self._belief.weights.T
+        bias = each.mean(axis=1) - self._halved.spectrum().value(points)
+        return float(np.sqrt(each.var(axis=1, ddof=1) / each.shape[1] + bias**2).max())
+
+    def _verify(self, points: np.ndarray, values: Values) -> None:
+        """Take exact values where f is most in doubt, until they are predicted well enough."""
+        count = points.shape[1]
+        corners, radius = self._pad(points)
+        tolerance, trials = self._tolerance(radius), self._fill(corners)
+        belief, rows = self._belief, features(trials, self._belief.nodes)
+        misses: list[float] = []
+        with progress("Exact log-determinants") as advance:
+            while True:
+                chosen = belief.least_known(rows, values.at_once)
+                for at, value in zip(chosen, values(trials[chosen]), strict=True):
+                    advance()
+                    if np.isnan(value):
+                        self._refused(points, trials[at])
+                        return
+                    noise = 1e-4 * tolerance
+                    miss, surprise = belief.observe(rows[at], value, noise)
+                    self._known.append((trials[at], value, noise))
+                    self._surprises.append(surprise)
+                    misses.append(miss)
+                # A check can pass by luck, so the doubt left, scaled by how wrong the belief has
+                # lately proved, must be small as well.
+                scale = 3 * max(self._surprises[-max(count + 2, len(misses) // 2) :])
+                doubt = float(belief.doubt(rows).max())
+                self.error = max(*misses[-min(count, 2) :], scale * doubt)
+                enough = len(misses) >= min(count, 2) and self.error <= tolerance
+                if enough or len(misses) >= values.budget(count):
+                    break
+        if self.error > _PROMISED:
+            warn(
+                f"The log-determinant is only verified to {self.error:.1g} after {len(misses)} "
+                'exact values, and the log-likelihood shares that error. logdet="eigen" is exact '
+                "if the weights are small enough."
+            )
+        axes = np.linalg.eigh(np.atleast_2d(np.cov(corners.T)))[1].T
+        turned = corners @ axes.T
+        margin = 1e-9 * np.ptp(turned, axis=0)
+        box = turned.min(axis=0) - margin, turned.max(axis=0) + margin
+        allowed = max(1.5 * doubt, tolerance / max(scale, 1e-3))
+        self._checks.append(_Check(axes, *box, allowed, tolerance, self.error))
+
+    def _refused(self, points: np.ndarray, point: np.ndarray) -> None:
+        """Answer a factorisation that failed at a point thought to be admissible."""
+        raise np.linalg.LinAlgError(
+            f"The matrix at {point} cannot be factorised, although it was thought admissible. "
+            "Check the spectral radius that was given."
+        )
+
+    def describe(self) -> str:
+        if self.values is None:
+            probes = len(self._belief.weights)
+            error = f", standard error {self.error:.1g}" if np.isfinite(self.error) else ""
+            return f"stochastic, {probes} probes{error}"
+        error = f"error {self.error:.0e}" if np.isfinite(self.error) else "not yet verified"
+        return f"{self.values.name}, {len(self._known)} exact values, {error}"

@@ -1,0 +1,134 @@
+"""Exact values of log|I - sum_k theta_k W_k|, by whichever factorisation suits the graph."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._errors import InputError
+from .factor import Factor, factorise, row_numbers, uses_cholmod
+
+# Work is the sum of the squared column counts of the factor: about its arithmetic.
+# Beyond these units or this estimated work, our own kernel repays its compilation.
+_LIBRARY_LIMITS = {"QDLDL": (300_000, 2e10), "SuperLU": (100_000, 1e10), "CHOLMOD": (2e6, 3e11)}
+_MOST_WORK = 5e11
+_THREADS_FROM = 10_000
+
+
+def reorder(matrices: Sequence[sp.csr_array], symmetric: bool) -> tuple[list[sp.csr_array], float]:
+    """Number neighbours closely, which suits the cache, and estimate the work of factorising.
+
+    The widest front of that numbering cuts the graph in two, and its dense block dominates.
+    """
+    union = sp.csr_array(sum(matrices[1:], matrices[0]))
+    union = union if symmetric else sp.csr_array(union + union.T)
+    order = reverse_cuthill_mckee(union, symmetric_mode=True)
+    place = np.empty(order.size, np.int32)
+    place[order] = np.arange(order.size)
+    linked = np.diff(union.indptr) > 0
+    first = np.minimum.reduceat(place[union.indices], union.indptr[:-1][linked])
+    first, last = np.minimum(first, place[linked]), place[linked]
+    fronts = np.cumsum(np.bincount(first, None, order.size) - np.bincount(last, None, order.size))
+    work = min(float(fronts.max()) ** 3 + union.nnz**2 / order.size, np.sum(fronts**2.0))
+    moved = []
+    for matrix in matrices:
+        rows = matrix[order]
+        starts = rows.indptr.astype(np.int32 if rows.nnz < 2**31 else np.int64)
+        moved.append(sp.csr_array((rows.data, place[rows.indices], starts), shape=rows.shape))
+        moved[-1].sort_indices()
+    return moved, float(work)
+
+
+class Pencil:
+    """sum_k theta_k W_k on one fixed pattern, so that an analysis can be reused."""
+
+    def __init__(self, matrices: Sequence[sp.csr_array]) -> None:
+        self.union = sp.csr_array(sum(matrices[1:], matrices[0]))
+        self.union.sort_indices()
+        self.owners: np.ndarray | int = 0
+        if len(matrices) > 1:
+            tags = sp.csr_array(sum((k + 1) * m.sign() for k, m in enumerate(matrices)))
+            if tags.nnz != sum(matrix.nnz for matrix in matrices):
+                raise InputError("The matrices share links. Give each link to one of them.")
+            tags.sort_indices()
+            self.owners = tags.data.astype(np.int16) - 1
+
+    def __call__(self, theta: np.ndarray) -> sp.csr_array:
+        parts = theta[self.owners] * self.union.data, self.union.indices, self.union.indptr
+        return sp.csr_array(parts, shape=self.union.shape)
+
+
+class Values:
+    """Exact values of f, `at_once` of them at a time. NaN marks a point outside the region."""
+
+    name: str
+    at_once: int
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil, self.size = pencil, pencil.union.shape[0]
+
+    def budget(self, count: int) -> int:
+        """The most values that one request about `count` parameters may use."""
+        return 80 if count == 1 else 400 if self.size < 50_000 else 60 * count
+
+    def __call__(self, points: np.ndarray) -> list[float]:
+        jobs = [partial(self._value, lane, point) for lane, point in enumerate(points)]
+        return side_by_side(jobs) if self.size >= _THREADS_FROM else [job() for job in jobs]
+
+    def _value(self, lane: int, theta: np.ndarray) -> float:
+        raise NotImplementedError
+
+
+def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Run jobs on threads of their own, so that this one is free to feel an interrupt."""
+    pool = ThreadPoolExecutor(len(jobs))
+    try:
+        return [future.result() for future in [pool.submit(job) for job in jobs]]
+    finally:
+        pool.shutdown(wait=False)
+
+
+class LibraryValues(Values):
+    """Values from `factorise`, with one factor kept for each thread."""
+
+    def __init__(self, pencil: Pencil, symmetric: bool, backend: str) -> None:
+        super().__init__(pencil)
+        self.symmetric = symmetric
+        self.name = f"sparse {'Cholesky' if symmetric else 'LU'} ({backend})"
+        # CHOLMOD holds the interpreter's lock, and has threads of its own.
+        self.at_once = 2 if self.size >= _THREADS_FROM and backend != "CHOLMOD" else 1
+        self._factors: dict[int, Factor] = {}
+        self._pattern = sp.csr_array(pencil.union + sp.eye_array(self.size, format="csr"))
+        self._pattern.sort_indices()
+        self._links = row_numbers(self._pattern) != self._pattern.indices
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_factors": {}}
+
+    def _value(self, lane: int, theta: np.ndarray) -> float:
+        matrix = self._pattern.copy()
+        matrix.data[self._links] = -self.pencil(theta).data
+        # Taken out while in use: after an interrupt, its thread may still be writing to it.
+        last = self._factors.pop(lane, None)
+        try:
+            factor = last.refactor(matrix) if last else factorise(matrix, self.symmetric)
+        except np.linalg.LinAlgError:
+            return np.nan
+        value, self._factors[lane] = factor.logdet, factor
+        return value
+
+
+def exact_values(pencil: Pencil, symmetric: bool, work: float, insist: bool) -> Values | None:
+    """The cheapest source of exact values, or None if the fill is too great and may be refused."""
+    size = pencil.union.shape[0]
+    backend = "SuperLU" if not symmetric else "CHOLMOD" if uses_cholmod(size) else "QDLDL"
+    most_units, most_work = _LIBRARY_LIMITS[backend]
+    if size <= most_units and work <= most_work:
+        return LibraryValues(pencil, symmetric, backend)
+    from .frontal import FrontalValues
+
+    return FrontalValues.plan(pencil, symmetric, np.inf if insist else _MOST_WORK)
