@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NoReturn, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,16 @@ def words_of(text: pd.Index) -> pa.Array:
     """Convert pandas' text, which may come in several chunks, to one array."""
     words = pa.array(text, pa.large_string())
     return words.combine_chunks() if isinstance(words, pa.ChunkedArray) else words
+
+
+def cleaned(words: pa.Array) -> pa.Array:
+    """Remove padding, and give each accented letter one spelling."""
+    words = pc.utf8_trim_whitespace(words)
+    accented = pc.invert(pc.string_is_ascii(words)).fill_null(False)
+    if not mask(accented).any():
+        return words
+    composed = [normalize("NFC", word) for word in words.filter(accented).to_pylist()]
+    return pc.replace_with_mask(words, accented, pa.array(composed, words.type))
 
 
 def matches(words: pa.Array, pattern: str) -> np.ndarray:
@@ -68,7 +79,7 @@ class Cells:
         bounds = words.offsets.to_numpy() if len(words) else np.zeros(1, int)
         counts = np.diff(bounds)
         numbers = np.flatnonzero(mask(keep)).astype(np.int32) + 1
-        return cls(file, words.flatten(), bounds[:-1], counts, counts, numbers)
+        return cls(file, cleaned(words.flatten()), bounds[:-1], counts, counts, numbers)
 
     @classmethod
     def from_rows(cls, file: Path, rows: Iterable[Sequence[str]], multiline: bool) -> Self:
@@ -83,7 +94,7 @@ class Cells:
         starts, lines = ends - counts, np.arange(1, len(counts) + 1)
         if multiline:
             lines += np.append(0, np.cumsum(pc.count_substring(words, "\n").to_numpy()))[starts]
-        words = pc.utf8_trim_whitespace(words)
+        words = cleaned(words)
         used = np.flatnonzero(np.append(True, mask(pc.not_equal(words, ""))))
         filled = used[np.searchsorted(used, ends, side="right") - 1] - starts
         keep = filled > 0

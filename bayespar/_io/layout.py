@@ -1,5 +1,6 @@
 """Where a sheet's table is: its header and its rows, among titles, comments and totals."""
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayespar._errors import warn
 from bayespar._io import limits
 from bayespar._io.cells import Cells, mask, matches
 from bayespar._io.names import tidy
-from bayespar._io.values import NUMBER_LIKE
+from bayespar._io.values import NUMBER_LIKE, text_of
 
 _TOTAL = r"(?i)(grand )?(totals?|totaal|totale|sum|summe|gesamt|average|mean):?"
 
@@ -26,7 +27,7 @@ def find_table(cells: Cells, header: int | None, ragged: bool) -> tuple[list[str
         top = int(found[0])
     else:
         cells.fail(0, f"the data start here, and header={header!r} is not one of their lines.")
-    names = [tidy(name) for name in cells.row(top)]
+    names = [tidy(name) for name in text_of(pa.array(cells.row(top))).fillna("")]
     if again := [name for name, count in Counter(names).items() if name and count > 1]:
         cells.fail(top, f"the column name {again[0]!r} is repeated. Rename one of the columns.")
     if top + 1 == len(cells):
@@ -46,13 +47,14 @@ def find_table(cells: Cells, header: int | None, ragged: bool) -> tuple[list[str
             f"the separator, or leave it out with skip=[{body.lines[bad[0]]}].",
         )
     names += [""] * (int(body.filled.max()) - len(names))
-    return names, _without_total(body, len(names))
+    return names, _without_total(body)
 
 
 def _is_rule(cells: Cells) -> np.ndarray:
-    """Mark rows that are only a drawn line."""
-    rule = matches(cells.column(0), "[-=_*]{3,}")
-    for index in np.flatnonzero(rule):
+    """Mark rows that are only a drawn line, or dashes in place of units."""
+    rule = matches(cells.column(0), "[-=_*]*") & (cells.counts.max() > 1)
+    rule &= matches(cells.words.take(cells.starts + cells.filled - 1), "[-=_*]+")
+    for index in np.flatnonzero(rule).tolist():
         rule[index] = not "".join(cells.row(index)).strip("-=_*")
     return rule
 
@@ -64,12 +66,12 @@ def _numbers(row: list[str]) -> np.ndarray:
 def _find_header(cells: Cells) -> int:
     """Take the first row that names every column, or failing that, most of them."""
     rows = [cells.row(index) for index in range(min(len(cells), 200))]
-    sizes = [sum(map(bool, row)) for row in rows]
+    # Pandas and R leave the column of row names without a name, so the first cell always counts.
+    sizes = [1 + sum(map(bool, row[1:])) for row in rows]
     usual = max(Counter(sizes).items(), key=lambda item: item[::-1])[0]
     wide = [index for index, size in enumerate(sizes) if 2 * size > usual]
     wide = [index for index in wide if sizes[index] > 1] or wide
-    # Pandas and R leave the column of row names without a name.
-    full = [i for i in wide if sizes[i] + (rows[i][0] == "") >= usual]
+    full = [index for index in wide if sizes[index] >= usual]
     top = full[0] if not _numbers(rows[full[0]]).any() else wide[0]
     if usual == 1 and not _numbers(rows[0]).any() and max(cells.counts[: len(rows)]) == 1:
         top = 0
@@ -87,16 +89,16 @@ def _find_header(cells: Cells) -> int:
     return top
 
 
-def _without_total(body: Cells, width: int) -> Cells:
-    """Leave out a last row that is labelled as a total, once its label proves to be unique."""
+def _without_total(body: Cells) -> Cells:
+    """Leave out a last row that starts with a label such as Total, which no other row has."""
     last = body.row(-1)
-    for position in np.flatnonzero(matches(pa.array(last), _TOTAL)):
-        alone = mask(pc.equal(body.column(position), last[position])).sum() == 1
-        if alone and len(body) > 1 and width > 1:
-            warn(
-                f"{body.file.name}, line {body.lines[-1]}: the last row is labelled "
-                f"{last[position]!r} and was left out. Rename it if it is a unit, or use "
-                f"skip=[{body.lines[-1]}] to leave it out without this warning."
-            )
-            return body[:-1]
-    return body
+    position, label = next((place, cell) for place, cell in enumerate(last) if cell)
+    if len(body) == 1 or len(last) == position + 1 or not re.fullmatch(_TOTAL, label):
+        return body
+    if mask(pc.equal(body.column(position), label)).sum() > 1:
+        return body
+    warn(
+        f"{body.file.name}, line {body.lines[-1]}: the last row is labelled {label!r} and was "
+        f"left out. Rename it if it is a unit, or confirm it with skip=[{body.lines[-1]}]."
+    )
+    return body[:-1]

@@ -53,13 +53,18 @@ def excel(file: Path, sheet: str | None, decimal: str) -> Cells:
             size = sum(member.file_size for member in archive.infolist())
         limits.check(size, limits.BYTES, "unpacked bytes", file.name, "Save the sheet as CSV.")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            names = []
+            names, with_numbers = [], []
             for page in book.worksheets:
                 # Some programs record a wrong size, which would cut the table short.
                 page.reset_dimensions()
                 shown = page.sheet_state == "visible" or page.title == sheet
                 if shown and any(cell is not None for row in page.values for cell in row):
                     names.append(page.title)
+                    if any(isinstance(cell, int | float) for row in page.values for cell in row):
+                        with_numbers.append(page.title)
+            # The other sheets are then notes.
+            if sheet is None and len(with_numbers) == 1:
+                names = with_numbers
             rows = book[_pick(file, "sheet", sheet, names)].values
             return Cells.from_rows(file, (list(map(spell, row)) for row in rows), multiline=False)
 

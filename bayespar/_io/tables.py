@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from bayespar._errors import InputError, choose, warn
 from bayespar._io import delimited, stored
-from bayespar._io.cells import Cells, mask, matches, words_of
+from bayespar._io.cells import Cells, cleaned, mask, matches, words_of
 from bayespar._io.layout import find_table
 from bayespar._io.names import as_text, find_column, tidy
 from bayespar._io.text import existing_file, read_text
@@ -76,26 +76,27 @@ def read_table(
         frame, columns, place = _from_frame(frame, file, keep_index=id is None)
     key = None if id is None else find_column(frame.columns, id)
     verbatim = {key, *(find_column(frame.columns, name) for name in _listed(text))}
-    codes = pd.Series([str(value).strip() for value in _listed(missing)], dtype="str")
+    codes = pd.Index([str(value).strip() for value in _listed(missing)], dtype="str")
     typed, untyped = {}, []
     for name in frame.columns:
         if name in columns:
             words = columns.pop(name)
-            if name != key:
-                words = _without(words, codes, decimal)
+            if name != key and len(codes):
+                words = blank(words, mask(pc.is_in(words, words_of(codes))))
             # A format with types says that digits stored as text are codes.
-            coded = kind not in ("text", "excel") and matches(words.drop_null(), "[0-9]*").all()
-            if name in verbatim or coded:
+            declared = frame[name].dtype == "str"
+            if name in verbatim or (declared and matches(words.drop_null(), "[0-9]*").all()):
                 typed[name] = text_of(words)
             else:
                 untyped.append(Column(name, words, place))
         elif name in verbatim:
             typed[name] = pd.Series(as_text(pd.Index(frame[name])))
-        elif len(codes) and frame[name].dtype.kind in "iuf":
-            absent = frame[name].isin(pd.to_numeric(codes, errors="coerce"))
-            typed[name] = frame[name].mask(absent)
     for name, values in (typed | convert(untyped, decimal, sep or "")).items():
         frame[name] = values.set_axis(frame.index)
+    # By value too, so that -999 also covers -999.00.
+    if len(numbers := pd.to_numeric(codes, errors="coerce").dropna()):
+        for name in frame.select_dtypes("number"):
+            frame[name] = frame[name].mask(frame[name].isin(numbers))
     return frame.copy() if key is None else _indexed(frame, key, place)
 
 
@@ -164,19 +165,8 @@ def _from_frame(frame: pd.DataFrame, file: Path, keep_index: bool) -> _Parts:
         mixed = kind.startswith("mixed") and all(map(pd.api.types.is_scalar, labels))
         if mixed or (kind == "string" and labels is values):
             cells = pd.Index(values.astype(object) if mixed else values)
-            columns[name] = pc.utf8_trim_whitespace(words_of(as_text(cells)))
+            columns[name] = cleaned(words_of(as_text(cells)))
     return frame, columns, lambda row: f"{file.name}, row {row + 1}"
-
-
-def _without(words: pa.Array, codes: pd.Series, decimal: str | None) -> pa.Array:
-    """Blank the user's missing values, so that -999 also covers -999.00."""
-    if len(codes) == 0:
-        return words
-    trimmed = pc.replace_substring_regex(
-        words, rf"^(-?[0-9]+)[{decimal or '.,'}](0|00|0{{4,}})$", r"\1"
-    )
-    known = pa.array([*codes, *codes.str.removesuffix(".0")], pa.large_string())
-    return blank(words, mask(pc.is_in(words, known)) | mask(pc.is_in(trimmed, known)))
 
 
 def _indexed(frame: pd.DataFrame, key: str, place: Callable[[int], str]) -> pd.DataFrame:

@@ -76,6 +76,7 @@ def convert(columns: list[Column], decimal: str | None, sep: str) -> dict[str, p
 def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
     """Return the decimal marks under which every cell is a number; none for a column of text."""
     if matches(words, "0[0-9]+").any() and not matches(words, ".*[0-9][.,][0-9].*").any():
+        _doubt_padding(column, words)
         return ""
     absent = mask(words.is_null())
     fits = {mark: matches(words, NUMBERS[mark]) | absent for mark in decimal or ".,"}
@@ -100,6 +101,18 @@ def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
             f"text=[{column.name!r}] if the column holds labels, or skip= to leave the line out.",
         )
     return ""
+
+
+def _doubt_padding(column: Column, words: pa.Array) -> None:
+    """Codes are padded to one length. Among numbers of all lengths, a leading zero is a slip."""
+    lengths = pc.utf8_length(words.filter(matches(words, "[-0-9]+")))
+    if len(pc.unique(lengths)) > 1:
+        index = int(np.argmax(matches(words, "0[0-9]+")))
+        warn(
+            f"{column.place(index)}: column {column.name!r} was kept as text because of the "
+            f"leading zero in {words[index]}. Remove the zero if the column holds numbers, or "
+            f"use text=[{column.name!r}]."
+        )
 
 
 def _settle(column: Column, words: pa.Array, seen: set[str], sep: str) -> str:
@@ -143,14 +156,19 @@ def _labels(column: Column, present: pa.Array) -> pd.Series:
                 f"a code. Use missing=['NA'] if it means missing, or text=[{column.name!r}]."
             )
     words = blank(words, absent)
-    distinct = pc.unique(words)
-    if len(pc.unique(pc.utf8_lower(distinct))) < len(distinct) < len(words):
-        labels = pd.Series(distinct, dtype="str").dropna()
-        twins = labels[labels.str.lower().duplicated(keep=False)]
-        first, second = twins.sort_values(key=lambda label: label.str.lower()).iloc[:2]
-        warn(
-            f"Column {column.name!r} has labels that differ only in case, such as {first!r} and "
-            f"{second!r}, and they count as different. Correct them, or use "
-            f"text=[{column.name!r}] to confirm it."
-        )
+    _doubt_spellings(column.name, words)
     return text_of(words)
+
+
+def _doubt_spellings(name: str, words: pa.Array) -> None:
+    """North, NORTH and North. would be three levels of a factor."""
+    labels = pc.unique(words).drop_null()
+    if len(labels) + words.null_count == len(words):
+        return
+    keys = pd.Index(pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(labels, "NFKD")), "."))
+    if not keys.is_unique:
+        first, second, *_ = labels.filter(keys == keys[keys.duplicated()][0]).to_pylist()
+        warn(
+            f"Column {name!r} has labels that are nearly the same, such as {first!r} and "
+            f"{second!r}, and they count as different. Correct them, or use text=[{name!r}]."
+        )

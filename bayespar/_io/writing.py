@@ -34,7 +34,7 @@ def write_delimited(frame: pd.DataFrame, target: Path) -> None:
     table = pd.DataFrame(frame).set_axis(range(frame.shape[1]), axis=1)
     for position, values in table.items():
         if values.dtype.name == "geometry":
-            table[position] = values.array.to_wkt(rounding_precision=-1)
+            table[position] = frame.iloc[:, position].to_wkt(rounding_precision=-1)
         elif values.dtype.kind not in "biufmM":
             table[position] = _defused(pd.Index(values.astype(object)))
     sep = "\t" if target.suffix.lower() == ".tsv" else ","

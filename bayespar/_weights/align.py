@@ -36,7 +36,7 @@ def _reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weigh
     links, added = weights.sparse, order < 0
     if added.any():
         order = np.where(added, weights.n + np.cumsum(added) - 1, order)
-        starts = np.pad(links.indptr, (0, added.sum()), mode="edge")
+        starts = np.pad(links.indptr, (0, int(added.sum())), mode="edge")
         links = sparse.csr_array((links.data, links.indices, starts), shape=(len(order),) * 2)
     result = Weights._adopt(links[order][:, order], ids)
     if not added.any():

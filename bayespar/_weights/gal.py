@@ -16,6 +16,8 @@ def read_gal(file: Path, text: bytes) -> Listing:
     cells = Cells.from_words(file, text, comment=None)
     header, body = read_header(cells), cells[1:]
     is_record = _find_records(body)
+    if is_record.all():
+        body.fail(0, "no unit has a neighbour, so the weights have no links. Build them again.")
     records, lists = body[is_record], body[~is_record]
     if header.units is not None and len(records) > header.units:
         message = f"the header counts {header.units:,} units, and this is one more. Correct it."

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespar._io import limits
-from bayespar._io.cells import Cells, matches
+from bayespar._io.cells import Cells, mask, matches
 
 NUMBER = r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,4})?"
 WHOLE = "[0-9]{1,10}"
@@ -77,6 +77,10 @@ def numbers(cells: Cells, position: int) -> np.ndarray:
     """Return one cell of every row as a number, with a point or a comma for its decimals."""
     words = cells.column(position)
     expect(cells, matches(words, NUMBER), f"a number in place {position + 1}")
+    if (comma := mask(pc.match_substring(words, ","))).any():
+        thousands = matches(words, "[1-9][0-9]{0,2},[0-9]{3}")
+        if (thousands == comma).all() or mask(pc.match_substring(words, ".")).any():
+            expect(cells, ~comma, "a number whose comma cannot be a thousands separator")
     return pc.replace_substring(words, ",", ".").cast(pa.float64()).to_numpy()
 
 

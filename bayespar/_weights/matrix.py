@@ -80,7 +80,7 @@ def unpack(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
         raise InputError("The weights are complex. Give real, non-negative numbers.")
     limits.check_units(source.shape[0], "The weights")
     links = source.nnz if sparse.issparse(source) else np.count_nonzero(source)
-    limits.check_links(links, "The weights")
+    limits.check_links(int(links), "The weights")
     return sparse.csr_array(source, dtype=float, copy=True), ids
 
 

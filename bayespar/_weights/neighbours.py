@@ -142,9 +142,9 @@ def within(points: Points, threshold: Any, power: Any) -> sparse.csr_array:
     if threshold is None:
         reach = np.inf if power else tree.query(xyz, 2)[0][:, 1].max()
     elif points.geographic:
-        reach = 2 * np.sin(min(threshold / EARTH_RADIUS_KM, np.pi) / 2)
+        reach = 2 * np.sin(min(float(threshold) / EARTH_RADIUS_KM, np.pi) / 2)
     else:
-        reach = threshold
+        reach = float(threshold)
     reach += points.noise()
     if n * (n - 1) > limits.LINKS:
         total = int(tree.count_neighbors(tree, reach)) - n

@@ -27,7 +27,7 @@ from bayespar._weights.listing import (
 _COLUMN_NAMES = (
     "from|source|origin|focal|i|id|row|id1|id_1|from_id",
     "to|target|destination|neighbou?r|j|nid|col|id2|id_2|to_id",
-    "weights?|w|value|dist|distance",
+    "weights?|w",
 )
 
 
@@ -73,7 +73,8 @@ def read_edges(file: Path, text: bytes) -> Listing:
     expect(body, present & (body.filled <= len(top)), f"{len(top)} cells with two ids")
     ids, rows, cols = encode(*ends)
     values = numbers(body, places[2]) if len(places) == 3 else None
-    unclear = len(places) == 3 and top[places[2]].startswith("dist")
+    # A third column under any other name may be a distance, or a year.
+    unclear = len(body) < len(cells) and len(places) == 3 and places[2] not in named[2]
     header = Header(meaning=None if unclear else "weights")
     return Listing(header, pd.Index(text_of(words_of(ids))), rows, cols, values, body.lines)
 
