@@ -1,7 +1,7 @@
 """Weights on fixed nodes, known up to a Gaussian error, and corrected by exact values."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,6 +48,22 @@ def exact_traces(matrices: Sequence[sp.csr_array], symmetric: bool) -> dict[tupl
             if count == 1:
                 traces[0, 0, 0, 0] = trace(product, product)
     return traces
+
+
+def traces_along(traces: dict[tuple[int, ...], float], v: np.ndarray) -> np.ndarray:
+    """tr (sum_k v_k W_k)^p for p = 0, 1, ..., from `exact_traces`."""
+    totals = np.zeros(max(map(len, traces)) + 1)
+    for key, trace in traces.items():
+        totals[len(key)] += len(set(permutations(key))) * v[list(key)].prod() * trace
+    return totals
+
+
+def with_moments(values: np.ndarray, weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """A quadrature's weights, times the polynomial that makes its first moments exact."""
+    unit = np.abs(values).max() or 1
+    powers = np.vander(values / unit, moments.size, increasing=True)
+    misses = moments / unit ** np.arange(moments.size) - weights @ powers
+    return weights * (1 + powers @ np.linalg.lstsq(powers.T * weights @ powers, misses)[0])
 
 
 class Belief:

@@ -12,7 +12,8 @@ from .spectrum import Determinant
 from .values import Values
 
 _CHEAP_BELOW = 10_000
-_FINE, _COARSE, _PROMISED = 1e-6, 5e-4, 1e-3
+FINE, COARSE, _PROMISED = 1e-6, 5e-4, 1e-3
+_MOST_REFUSALS = 12
 _NARROW = 5.0  # a request this many natural units wide is about an estimate, not a posterior
 
 
@@ -24,7 +25,7 @@ class _Check:
     low: np.ndarray
     high: np.ndarray
     doubt: float
-    tolerance: float
+    narrow: bool
     error: float
 
     def holds(self, points: np.ndarray) -> bool:
@@ -37,6 +38,8 @@ class Fitted(Determinant):
 
     Without `values` the guess stands, and `error` is its standard error over the probes.
     """
+
+    _nugget = 1e-4  # the share of its tolerance by which the fit may miss an exact value
 
     def __init__(self, values: Values | None) -> None:
         self.values = values
@@ -74,6 +77,9 @@ class Fitted(Determinant):
         """Draw points towards the origin until g is at most `limit`."""
         return points / np.maximum(self._reach(points) / limit, 1)[:, None]
 
+    def _followed(self, points: np.ndarray) -> np.ndarray:
+        return points
+
     def _pad(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         """A slightly larger set, and its radius in the units where f has curvature 1."""
         centre = (points.min(axis=0) + points.max(axis=0)) / 2
@@ -95,7 +101,7 @@ class Fitted(Determinant):
         asked = np.asarray(points, float).reshape(-1, self._belief.nodes.shape[1])
         if not np.isfinite(asked).all():
             raise ValueError("Only finite points can be covered.")
-        if not asked.size or self._is_covered(self._inside(asked)):
+        if not asked.size or self._is_covered(self._followed(self._inside(asked))):
             return False
         if changed := self._sharpen(asked):
             self._rebuild()
@@ -103,23 +109,36 @@ class Fitted(Determinant):
             self.error = self._standard_error(self._fill(self._inside(asked)))
             return changed
         try:
-            self._verify(self._inside(asked), self.values)
+            for _ in range(_MOST_REFUSALS):
+                if self._verify(self._followed(self._inside(asked)), self.values):
+                    break
+            else:
+                self.error = np.inf
+                warn("The edge of the admissible region could not be located near these points.")
         finally:
             self.spectrum = self._belief.spectrum()
         return True
 
-    def _tolerance(self, radius: float) -> float:
-        cheap = self.values is not None and self.values.size < _CHEAP_BELOW
-        return _FINE if cheap and radius <= _NARROW else _COARSE
+    def _trials(
+        self, points: np.ndarray, corners: np.ndarray, narrow: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where to test f within the corners around a request, and the error allowed at each."""
+        trials = self._fill(corners)
+        return trials, np.full(len(trials), FINE if narrow and self._is_cheap else COARSE)
+
+    @property
+    def _is_cheap(self) -> bool:
+        return self.values is not None and self.values.size < _CHEAP_BELOW
 
     def _is_covered(self, points: np.ndarray) -> bool:
         checks = [check for check in self._checks if check.holds(points)]
         if not checks:
             return False
         # The margin stops a request on the border between the tolerances from changing sides.
-        tolerance = self._tolerance(1.2 * self._pad(points)[1])
-        doubt = self._belief.doubt(features(self._fill(points), self._belief.nodes)).max()
-        errors = [c.error for c in checks if c.tolerance <= tolerance and doubt <= c.doubt]
+        narrow = 1.2 * self._pad(points)[1] <= _NARROW
+        trials, allowed = self._trials(points, points, narrow)
+        doubt = np.max(self._belief.doubt(features(trials, self._belief.nodes)) / allowed)
+        errors = [c.error for c in checks if c.narrow >= narrow and doubt <= c.doubt]
         self.error = min(errors, default=self.error)
         return bool(errors)
 
@@ -130,34 +149,38 @@ class Fitted(Determinant):
         bias = each.mean(axis=1) - self._halved.spectrum().value(points)
         return float(np.sqrt(each.var(axis=1, ddof=1) / each.shape[1] + bias**2).max())
 
-    def _verify(self, points: np.ndarray, values: Values) -> None:
-        """Take exact values where f is most in doubt, until they are predicted well enough."""
+    def _verify(self, points: np.ndarray, values: Values) -> bool:
+        """Take exact values where f is most in doubt, until they are predicted well enough.
+
+        Returns False if the region proved too wide, so that the points must be placed again.
+        """
         count = points.shape[1]
         corners, radius = self._pad(points)
-        tolerance, trials = self._tolerance(radius), self._fill(corners)
+        trials, allowed = self._trials(points, corners, radius <= _NARROW)
         belief, rows = self._belief, features(trials, self._belief.nodes)
         misses: list[float] = []
         with progress("Exact log-determinants") as advance:
             while True:
-                chosen = belief.least_known(rows, values.at_once)
+                chosen = belief.least_known(rows / allowed[:, None], values.at_once)
                 for at, value in zip(chosen, values(trials[chosen]), strict=True):
                     advance()
                     if np.isnan(value):
                         self._refused(points, trials[at])
-                        return
-                    noise = 1e-4 * tolerance
+                        return False
+                    noise = self._nugget * allowed[at]
                     miss, surprise = belief.observe(rows[at], value, noise)
                     self._known.append((trials[at], value, noise))
                     self._surprises.append(surprise)
-                    misses.append(miss)
+                    misses.append(miss / allowed[at])
                 # A check can pass by luck, so the doubt left, scaled by how wrong the belief has
                 # lately proved, must be small as well.
                 scale = 3 * max(self._surprises[-max(count + 2, len(misses) // 2) :])
-                doubt = float(belief.doubt(rows).max())
-                self.error = max(*misses[-min(count, 2) :], scale * doubt)
-                enough = len(misses) >= min(count, 2) and self.error <= tolerance
+                doubt = float(np.max(belief.doubt(rows) / allowed))
+                shortfall = max(*misses[-min(count, 2) :], scale * doubt)
+                enough = len(misses) >= min(count, 2) and shortfall <= 1
                 if enough or len(misses) >= values.budget(count):
                     break
+        self.error = shortfall * min(COARSE, float(allowed.max()))
         if self.error > _PROMISED:
             warn(
                 f"The log-determinant is only verified to {self.error:.1g} after {len(misses)} "
@@ -168,8 +191,9 @@ class Fitted(Determinant):
         turned = corners @ axes.T
         margin = 1e-9 * np.ptp(turned, axis=0)
         box = turned.min(axis=0) - margin, turned.max(axis=0) + margin
-        allowed = max(1.5 * doubt, tolerance / max(scale, 1e-3))
-        self._checks.append(_Check(axes, *box, allowed, tolerance, self.error))
+        acceptable = max(2 * doubt, 2 / max(scale, 1e-3))
+        self._checks.append(_Check(axes, *box, acceptable, radius <= _NARROW, self.error))
+        return True
 
     def _refused(self, points: np.ndarray, point: np.ndarray) -> None:
         """Answer a factorisation that failed at a point thought to be admissible."""

@@ -41,7 +41,9 @@ class FrontalValues(Values):
         graph = pencil.union if symmetric else sp.csr_array(pencil.union + pencil.union.T)
         pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
         with _stopper() as stop:
-            work, *elimination = side_by_side([lambda: minimum_degree(*pattern, most_work, stop)])[0]
+            work, *elimination = side_by_side([lambda: minimum_degree(*pattern, most_work, stop)])[
+                0
+            ]
         return cls(pencil, symmetric, work, *elimination) if np.isfinite(work) else None
 
     def __init__(self, pencil: Pencil, symmetric: bool, work: float, *elimination: np.ndarray):

@@ -15,7 +15,9 @@ class Ladder:
     `angles` adds an arc of complex nodes at that imaginary part of u.
     """
 
-    def __init__(self, ends: np.ndarray, finest: np.ndarray, angles: tuple[float, ...] = ()) -> None:
+    def __init__(
+        self, ends: np.ndarray, finest: np.ndarray, angles: tuple[float, ...] = ()
+    ) -> None:
         self.ends = ends
         first, last = np.log(np.clip(finest, 1e-8, 1e-2)) * [1, -1]
         self._span = first, last

@@ -1,10 +1,12 @@
 """The admissible region of several matrices, from a small basis of their extreme eigenvectors."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.linalg import eigh
 
 
 def directions(count: int, total: int) -> np.ndarray:
@@ -26,6 +28,26 @@ def largest(v: ArrayLike, projected: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(np.tensordot(np.asarray(v, float), projected, 1))[..., -1][()]
 
 
+def boundary(v: np.ndarray, projected: np.ndarray) -> np.ndarray:
+    """(x' S_k x)_k for the top eigenvector x of each direction: the gradient of g, (..., K)."""
+    flat, tops = v.reshape(-1, v.shape[-1]), []
+    last = [projected.shape[1] - 1] * 2
+    for point in flat:
+        tops.append(eigh(np.tensordot(point, projected, 1), subset_by_index=last)[1][:, 0])
+    vectors = np.array(tops)
+    return np.einsum("kpj,pj->pk", vectors @ projected, vectors).reshape(v.shape)
+
+
+def spread_out(units: np.ndarray, most: int, lines: bool = False) -> np.ndarray:
+    """The first unit vector, then each time the furthest from those taken (or their opposites)."""
+    chosen, nearness = [], np.full(len(units), -1.0)
+    while len(chosen) < most and nearness.min() < 1 - 1e-14:
+        chosen.append(units[np.argmin(nearness)])
+        cosines = units @ chosen[-1]
+        nearness = np.maximum(nearness, np.abs(cosines) if lines else cosines)
+    return np.array(chosen)
+
+
 class Basis:
     """Orthonormal vectors V and the projections V' S_k V, whose eigenvalues bound g from below."""
 
@@ -37,6 +59,10 @@ class Basis:
     @property
     def size(self) -> int:
         return len(self.vectors)
+
+    def copy(self) -> "Basis":
+        """A basis that can grow without changing this one."""
+        return copy(self)
 
     def gauge(self, v: np.ndarray) -> float:
         """The basis's value of g(v)."""

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import choose
-from .bands import Banded
+from .._errors import InputError, choose
+from .bands import Banded, band_order
 from .eigen import Blocks, Exact, refuse_dense
 from .factor import row_numbers
 from .guess import DirectedGuess, SymmetricGuess
+from .joint import Alone, Several
 from .single import Single
 from .spectrum import Determinant, JointDeterminant
 from .values import Pencil, Values, exact_values, reorder
 
 METHODS = ("auto", "eigen", "sparse", "stochastic")
 _PROBES = 24
+_BANDED_UNITS, _BANDED_WORK = 600, 2e6
 
 
 def _tidy(matrix: sp.csr_array) -> sp.csr_array:
@@ -49,16 +51,37 @@ def determinant(
     blocks = Blocks(matrix, symmetric)
     if method == "eigen" or blocks.matrix.nnz == 0 or (method == "auto" and blocks.are_quick):
         return Exact(blocks, largest_row_sum, compress=method != "eigen")
-    (matrix,), work = reorder([blocks.matrix], symmetric)
+    (matrix,), work, _ = reorder([blocks.matrix], symmetric)
     del blocks
     values = _values(Pencil([matrix]), symmetric, work, method)
     kind = SymmetricGuess if symmetric else DirectedGuess
     return Single(kind(matrix, radius, 1 if values else _PROBES), values)
 
 
-def joint_determinant(matrices: Sequence[sp.csr_array], method: str = "auto") -> JointDeterminant:
-    """log|I - sum_k delta_k S_k| for symmetric non-negative S_k with disjoint patterns."""
+def joint_determinant(
+    matrices: Sequence[sp.csr_array], method: str = "auto", balance: np.ndarray | None = None
+) -> JointDeterminant:
+    """log|I - sum_k delta_k S_k| for symmetric non-negative S_k with disjoint patterns.
+
+    `balance` is the m of S_k = diag(m)^-1/2 B_k diag(m)^-1/2, by default each unit's number of
+    links. It only improves the first picture of a large region.
+    """
     choose("logdet", method, METHODS)
     matrices = [_tidy(matrix) for matrix in matrices]
-    refuse_dense(matrices[0].shape[0], copies=len(matrices) + 3)
-    return Banded(matrices)
+    size = matrices[0].shape[0]
+    if not any(matrix.nnz for matrix in matrices):
+        raise InputError("The weights have no links, so there is no dependence to estimate.")
+    if method == "eigen":
+        refuse_dense(size, copies=len(matrices) + 3)
+        return Banded(matrices)
+    small = method == "auto" and size <= _BANDED_UNITS
+    if small and size * band_order(matrices)[1] ** 2 <= _BANDED_WORK:
+        return Banded(matrices)
+    matrices, work, order = reorder(matrices, symmetric=True)
+    pencil = Pencil(matrices)
+    values = _values(pencil, True, work, method)
+    probes = 1 if values else _PROBES
+    if len(matrices) == 1:
+        return Alone(SymmetricGuess(matrices[0], None, probes), values)
+    masses = np.diff(pencil.union.indptr) if balance is None else balance[order]
+    return Several(matrices, pencil, values, probes, masses)

@@ -19,10 +19,13 @@ _MOST_WORK = 5e11
 _THREADS_FROM = 10_000
 
 
-def reorder(matrices: Sequence[sp.csr_array], symmetric: bool) -> tuple[list[sp.csr_array], float]:
+def reorder(
+    matrices: Sequence[sp.csr_array], symmetric: bool
+) -> tuple[list[sp.csr_array], float, np.ndarray]:
     """Number neighbours closely, which suits the cache, and estimate the work of factorising.
 
     The widest front of that numbering cuts the graph in two, and its dense block dominates.
+    Returns the renumbered matrices, the work, and the units in their new order.
     """
     union = sp.csr_array(sum(matrices[1:], matrices[0]))
     union = union if symmetric else sp.csr_array(union + union.T)
@@ -40,7 +43,7 @@ def reorder(matrices: Sequence[sp.csr_array], symmetric: bool) -> tuple[list[sp.
         starts = rows.indptr.astype(np.int32 if rows.nnz < 2**31 else np.int64)
         moved.append(sp.csr_array((rows.data, place[rows.indices], starts), shape=rows.shape))
         moved[-1].sort_indices()
-    return moved, float(work)
+    return moved, float(work), order
 
 
 class Pencil:

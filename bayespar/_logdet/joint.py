@@ -1,0 +1,298 @@
+"""Several large symmetric matrices: a spectrum of vector nodes, and the region that holds them."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.linalg import qr
+
+from .._progress import progress
+from .belief import Belief, exact_traces, features, ridge, traces_along, with_moments
+from .fitted import COARSE, FINE, Fitted
+from .lanczos import Lanczos
+from .region import Basis, boundary, directions, largest, spread_out
+from .single import Single
+from .spectrum import JointDeterminant
+from .values import Pencil, Values
+
+_FIRST_STEPS = 30
+_NEAR = 0.1  # nearer than this to the edge, the first coarse picture of it is not enough
+_SLIVER = 0.03
+_MOST_BASIS = 120
+
+
+def _rim(points: np.ndarray) -> np.ndarray:
+    """The points that are extreme in some direction: nearly all the corners of their hull."""
+    white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
+    looks = directions(white.shape[1], 40 * white.shape[1] ** 2)
+    return points[np.unique(np.argmax(looks @ white.T, axis=1))]
+
+
+@dataclass
+class _Ray:
+    """Lanczos quadratures of sum_k v_k S_k: f along the whole line through v, for each probe."""
+
+    direction: np.ndarray
+    bounds: np.ndarray
+    rules: dict[float, list[tuple[np.ndarray, np.ndarray]]]
+
+    def observations(self, gaps: np.ndarray, share: float) -> tuple[np.ndarray, ...]:
+        """Points at these relative distances from both ends, f for each probe, and its error."""
+        lengths = ((1 - gaps)[:, None] / self.bounds).reshape(-1, 1)
+        fine, coarse = (
+            np.array([features(lengths, x[:, None]) @ w for x, w in self.rules[part]])
+            for part in (share, 0.75 * share)
+        )
+        # Close to an end, one probe's count of the last few eigenvalues is mostly noise.
+        errors = 3 * np.abs(fine - coarse).mean(axis=0) + np.repeat(2e-3 / gaps, 2)
+        return lengths * self.direction, fine, errors
+
+
+class Several(Fitted, JointDeterminant):
+    """log|I - sum_k delta_k S_k| with nodes inside the joint numerical range {(x' S_k x)_k}."""
+
+    _nugget = 0.05
+
+    def __init__(
+        self,
+        matrices: Sequence[sp.csr_array],
+        pencil: Pencil,
+        values: Values | None,
+        probes: int,
+        balance: np.ndarray,
+    ) -> None:
+        self._pencil, self._probes, self._count = pencil, probes, len(matrices)
+        self._traces = exact_traces(matrices, symmetric=True)
+        self._basis = Basis(matrices)
+        # Under row scaling this is the top eigenvector of sum_k S_k, which short runs miss. It is
+        # also a model's intercept, whose precision would turn negative in too wide a region.
+        self._basis.add(np.sqrt(balance))
+        self._basis.add(np.ones(balance.size))
+        self._whole: np.ndarray | None = None
+        self._rays: list[_Ray] = []
+        self._focus = np.zeros((0, self._count))
+        lines = spread_out(directions(self._count, 256), self._count**2 + 4, lines=True)
+        with progress("Probing the spectrum", len(lines)) as advance:
+            for v in lines:
+                run = Lanczos(pencil(v), 0, _FIRST_STEPS, keep=True)
+                for end in (0, -1):
+                    self._basis.add(run.end_vector(end))
+                self._rays.append(self._ray(v, run))
+                advance()
+        super().__init__(values)
+
+    @property
+    def region(self) -> np.ndarray:
+        return self._basis.projected
+
+    def gauge(self, v: ArrayLike) -> np.ndarray:
+        return largest(v, self.region)
+
+    def _reach(self, points: np.ndarray) -> np.ndarray:
+        return self.gauge(points)
+
+    def whole_region(self) -> np.ndarray:
+        if self._whole is None:
+            basis, passes = self._basis.copy(), 0
+            with progress("Mapping the admissible region") as advance:
+                for v in directions(self._count, 40 * self._count**2):
+                    run = self._settled(v, 3e-3)
+                    passes = 0 if self._improve(basis, v, run, 5e-4) else passes + 1
+                    advance()
+                    if passes >= 8 * self._count:
+                        break
+            self._whole = basis.projected
+        return self._whole
+
+    def _ray(self, v: np.ndarray, first: Lanczos) -> _Ray:
+        shares = (1.0, 0.75) if self._probes == 1 else (1.0, 0.75, 0.5, 0.375)
+        rules = {share: [first.quadrature(share)] for share in shares}
+        for seed in range(1, self._probes):
+            run = Lanczos(first.matrix, seed, min(first.steps, 200))
+            for share in shares:
+                rules[share].append(run.quadrature(share))
+        moments = traces_along(self._traces, v)
+        for share, each in rules.items():
+            rules[share] = [(x, with_moments(x, w, moments)) for x, w in each]
+        return _Ray(v, first.bounds(), rules)
+
+    def _settled(self, v: np.ndarray, tolerance: float) -> Lanczos:
+        """A run whose greatest Ritz value is within a relative `tolerance` of g(v)."""
+        run = Lanczos(self._pencil(v), 0, 2 * _FIRST_STEPS)
+        while not run.exhausted and run.bounds()[1] > run.values[-1] * (1 + tolerance):
+            run.extend(int(1.5 * run.steps))
+        return run
+
+    @staticmethod
+    def _improve(basis: Basis, v: np.ndarray, run: Lanczos, tolerance: float) -> bool:
+        """Add the run's top vector if the basis falls short of it."""
+        short = basis.gauge(v) < run.values[-1] * (1 - tolerance)
+        if short:
+            basis.add(run.end_vector(-1))
+        return bool(short)
+
+    def cover(self, points: ArrayLike) -> bool:
+        many = np.asarray(points, float).reshape(-1, self._count)
+        if len(many) > 400 and np.isfinite(many).all():
+            # The hull, the points nearest the edge and a sample of the rest stand for them all.
+            nearest = many[np.argsort(self._reach(many))[-40:]]
+            many = np.vstack([_rim(many), nearest, many[:: len(many) // 300]])
+        return super().cover(many)
+
+    def _followed(self, points: np.ndarray) -> np.ndarray:
+        """The points, held back from the last sliver of the way from their middle to the edge."""
+        usual = 1 - self._reach(points.mean(axis=0))
+        return self._inside(points, 1 - _SLIVER * usual)
+
+    def _sharpen(self, points: np.ndarray) -> bool:
+        near = self._reach(points).max() > 1 - _NEAR
+        if not near and self._count == 2 and self.values is not None:
+            return False
+        followed = self._followed(self._inside(points))
+        if any(check.holds(followed) for check in self._checks) and (
+            1 - self._reach(followed).max() >= 0.3 * (1 - self._reach(self._focus).max(initial=0))
+        ):
+            return False
+        corners = self._pad(self._followed(self._inside(points)))[0]
+        corners = corners[self._reach(corners) > 0.25 * self._reach(corners).max()]
+        gaps = np.maximum(1 - self._reach(corners), 1e-7)
+        units = corners / np.linalg.norm(corners, axis=1, keepdims=True)
+        tolerance = min(1e-2, gaps.min() * 1e-2)
+        passes, rays = 0, []
+        with progress("Probing the spectrum") as advance:
+            for v in spread_out(units[np.argsort(gaps)], 12 * self._count):
+                run = self._settled(v, 10 * tolerance)
+                grew = self._basis.size < _MOST_BASIS and self._improve(
+                    self._basis, v, run, tolerance
+                )
+                passes = 0 if grew else passes + 1
+                rays.append(self._ray(v, run))
+                advance()
+                if passes > self._count:
+                    break
+        self._rays += rays
+        self._focus = self._fill(self._pad(self._followed(self._inside(points)))[0])
+        return True
+
+    def _refused(self, points: np.ndarray, point: np.ndarray) -> None:
+        """The region was too wide here, so take in the eigenvector that shows it."""
+        if not self._improve(self._basis, point, self._settled(point, 1e-9), 1e-13):
+            super()._refused(points, point)
+        self._focus = self._fill(self._pad(self._followed(self._inside(points)))[0])
+        self._rebuild()
+
+    def _fill(self, corners: np.ndarray) -> np.ndarray:
+        # Polynomials err most at the rim of a set, so most of the points go there.
+        rng, centre = np.random.default_rng(0), corners.mean(axis=0)
+        rim, total = _rim(corners), 150 * self._count
+        pairs, mix = rim[rng.integers(len(rim), size=(2, total))], rng.beta(0.7, 0.7, (total, 1))
+        chords = mix * pairs[0] + (1 - mix) * pairs[1]
+        inner = centre + np.minimum(rng.uniform(0, 2, (total, 1)), 1) ** 0.5 * (chords - centre)
+        return np.vstack([rim, centre, inner])
+
+    def _trials(
+        self, points: np.ndarray, corners: np.ndarray, narrow: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        trials, middle = self._fill(corners), points.mean(axis=0)
+        # No finite spectrum follows a curved edge all the way. The mass within a distance d of it
+        # falls faster than d, so the error may grow as 1 / d where f plunges.
+        gaps, usual = 1 - self._reach(trials), 1 - self._reach(middle)
+        allowed = COARSE * np.clip(0.5 * usual / gaps, 1, 100) ** 1.5
+        if not narrow or not (self._is_cheap or gaps.min() < 0.5 * usual):
+            return trials, allowed
+        # Slope and curvature at an estimate need more than the values around it do.
+        white = np.linalg.svd(points - middle, full_matrices=False)[0]
+        centre = points[np.argmin(np.linalg.norm(white, axis=1))]
+        core = centre + 0.15 * (trials[::3] - centre)
+        tight = np.full(len(core), FINE if self._is_cheap else 10 * FINE)
+        return np.vstack([trials, core]), np.append(allowed, tight)
+
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes as shrunken points of the range's rim, and a rough mass for each."""
+        rng, count = np.random.default_rng(0), self._count
+        total, looks = 100 * min(count, 3), directions(count, 100 * count)
+        rim = boundary(looks, self.region)
+        # The rim is nearly a polygon, so chords between neighbouring points fill its sides.
+        own = np.arange(total) % len(rim)
+        near = np.argmax(looks[own] @ looks.T + 0.4 * rng.random((total, len(rim))), axis=1)
+        mix = rng.random((total, 1))
+        depths = (np.arange(total) / total) ** 1.5
+        nodes = (1 - depths)[:, None] * (mix * rim[own] + (1 - mix) * rim[near])
+        masses = depths**2 * np.sqrt(1 - depths)
+        masses *= self._traces[()] / masses.sum()
+        if not self._focus.size:
+            return nodes, masses
+
+        # Near the edge f is ruled by the eigenvalues that nearly reach it, on every scale.
+        pool, focus = 1500, self._focus
+        gaps = np.clip(1 - self._reach(focus), 1e-10, 1)
+        picks = rng.choice(len(focus), pool, p=gaps**-0.5 / np.sum(gaps**-0.5))
+        depths = np.exp(rng.uniform(np.log(gaps[picks] / 3), np.log(0.5)))
+        turns = np.exp(rng.uniform(np.log(depths), 0))[:, None]
+        aims = focus[picks] / (np.linalg.norm(focus[picks], axis=1, keepdims=True) + 1e-300)
+        ends = boundary(aims + turns * rng.standard_normal((2, pool, count)), self.region)
+        mix = np.clip(rng.uniform(-0.5, 1.5, (pool, 1)), 0, 1)
+        shrink = 1 - depths * (rng.random(pool) > 0.2)
+        extra = shrink[:, None] * (mix * ends[0] + (1 - mix) * ends[1])
+        extra_masses = self._traces[()] * depths / 200 + 0.1
+
+        # Keep those that differ most where f is wanted.
+        known = np.array([point for point, _, _ in self._known]).reshape(-1, count)
+        rows = features(np.vstack([focus, known[-200:]]), extra) * np.sqrt(extra_masses)
+        kept = qr(rows, mode="r", pivoting=True)[1][:300]
+        return np.vstack([nodes, extra[kept]]), np.append(masses, extra_masses[kept])
+
+    def _calm(self, nodes: np.ndarray) -> np.ndarray:
+        """Rows r with r . w of order 1: f bends gently on its way to the edge, in all directions.
+
+        Without them the fit is free to raise false peaks beside the edge, between the rays.
+        """
+        looks = directions(self._count, 60 * self._count)
+        if self._focus.size:
+            rng, aims = np.random.default_rng(0), self._focus[:: len(self._focus) // 100]
+            turns = 0.3 * rng.random((len(aims), 1)) * rng.standard_normal(aims.shape)
+            looks = np.vstack([looks, aims + turns * np.linalg.norm(aims, axis=1, keepdims=True)])
+        edge = looks / np.maximum(self._reach(looks), 1e-6)[:, None]
+        gaps = 0.16 / 4.0 ** np.arange(9)
+        steps = np.diff([features((1 - gap) * edge, nodes) for gap in gaps], axis=0)
+        usual = 1 + 0.03 * self._traces[()] * gaps[1:-1]
+        return ((steps[1:] - steps[:-1] / 4) / usual[:, None, None]).reshape(-1, len(nodes))
+
+    def _guess(self, share: float = 1.0) -> Belief:
+        nodes, masses = self._nodes()
+        gaps = np.concatenate([np.linspace(0.8, 0.2, 5), np.geomspace(0.12, 1e-4, 11)])
+        parts = [ray.observations(gaps, share) for ray in self._rays]
+        points = np.vstack([part[0] for part in parts])
+        targets, errors = (np.hstack([part[i] for part in parts]) for i in (1, 2))
+        noise = errors + 2e-4 * np.sqrt(self._traces[()])
+        scale = 3 * masses + 1
+        calm = self._calm(nodes)
+        rows = np.vstack([features(points, nodes) / noise[:, None], calm])
+        targets = np.pad(targets / noise, ((0, 0), (0, len(calm))))
+        design, rough = rows * scale, masses * self._traces[()] / masses.sum()
+        weights = rough + scale * ridge(design, targets - rows @ rough)
+        # Two doubts add up: what the rays leave open between them, and the noise of the probe.
+        triangle = np.linalg.qr(np.vstack([design, np.eye(len(nodes))]), mode="r")
+        both = np.vstack([np.linalg.inv(triangle).T * scale, np.diag(np.sqrt(2 * masses + 0.1))])
+        belief = Belief(nodes, weights, np.linalg.qr(both, mode="r").T)
+        belief.observe_traces(self._traces)
+        return belief
+
+
+class Alone(Single, JointDeterminant):
+    """The case of one large matrix, whose region is its interval."""
+
+    @property
+    def region(self) -> np.ndarray:
+        return np.diag(self.guess.ends)[None]
+
+    def gauge(self, v: ArrayLike) -> np.ndarray:
+        return largest(v, self.region)
+
+    def whole_region(self) -> np.ndarray:
+        twin = deepcopy(self.guess)
+        twin.sharpen((1 - 5e-3) / twin.ends[:, None])
+        return np.diag(twin.ends)[None]
