@@ -13,8 +13,22 @@ __version__ = "0.1.0"
 _HOMES = {
     "Weights": "_weights",
     "read_table": "_io",
+    **dict.fromkeys(("OLS", "SpatialLag", "SpatialError", "SAC", "SMA", "CAR", "DCAR"), "_models"),
+    "Multilevel": "_models.multilevel",
+    "autoregress": "_models.autoregress",
+    "search_weights": "_study.search",
+    "model_probabilities": "_models.probabilities",
+    "cross_validate": "_study.cross_validation",
+    "Study": "_study.study",
+    "bootstrap": "_study.bootstrap",
+    "report": "_report",
+    "load": "_storage",
+    "Prior": "_priors",
+    "Fit": "_results.fit",
+    "compare": "_results.compare",
+    "loo": "_results.compare",
 }
-_MODULES = ("datasets",)
+_MODULES = ("datasets", "distributions", "ops", "plots")
 
 __all__ = ["InputError", "SpatialWarning", *_HOMES, *_MODULES]
 

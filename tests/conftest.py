@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -14,3 +15,9 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("needs the unbundled data in ../shared")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Values from other software and from dense formulas; the file names its sources."""
+    return json.loads((Path(__file__).parent / "reference.json").read_text())

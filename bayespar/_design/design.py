@@ -1,0 +1,281 @@
+"""The response, regressors and weights of a model, matched row by row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design.formula import Encoder, require_names, split_formula, used_columns
+from bayespar._design.groups import Grouping, parse_group_term
+from bayespar._design.rank import require_full_rank
+from bayespar._errors import InputError, choose, examples, warn
+from bayespar._weights import SCALES, Weights, align, as_weights, scaled
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """E[y] = offset + X beta, with the rows in the order of the user's table.
+
+    `x` holds the formula's columns, then the spatial lags of those listed in `lagged`. `terms`
+    maps each term of the formula to its columns. `frame` is a private copy of the columns used,
+    with the geometry if there is one. The encoders are absent where the formula may not be run.
+    """
+
+    formula: str
+    response: str
+    y: np.ndarray
+    x: np.ndarray
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    lagged: tuple[int, ...]
+    offset: np.ndarray
+    case_weights: np.ndarray
+    frame: pd.DataFrame
+    weights: Weights | None
+    scale: str
+    groups: tuple[Grouping, ...] = ()
+    dropped: pd.Index = field(default_factory=lambda: pd.Index([]))
+    encoder: Encoder | None = None
+    offset_encoders: tuple[Encoder, ...] = ()
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.frame.index
+
+    @property
+    def unlagged(self) -> np.ndarray:
+        return self.x[:, : self.x.shape[1] - len(self.lagged)]
+
+    def with_response(self, y: np.ndarray) -> "Design":
+        """The same design for other values of the response."""
+        return replace(self, y=np.array(y, dtype=float))
+
+    def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The unlagged columns and the offset for other rows."""
+        if self.encoder is None:
+            raise InputError(
+                "This model has no formula that may be run, so it cannot read new data."
+            )
+        encoders = (self.encoder, *self.offset_encoders)
+        used = used_columns(" + ".join(encoder.text for encoder in encoders), frame.columns)
+        remedy = "Fill them in, or leave those rows out."
+        _refuse_gaps({name: frame[name].isna().to_numpy() for name in used}, frame.index, remedy)
+        x, *offsets = (encoder(frame) for encoder in encoders)
+        offset = sum((column[:, 0] for column in offsets), np.zeros(len(frame)))
+        gaps = dict(zip(self.encoder.names, ~np.isfinite(x).T, strict=True))
+        _refuse_gaps(gaps | {"the offset": ~np.isfinite(offset)}, frame.index, remedy)
+        return x, offset
+
+    def with_lags(self, unlagged: np.ndarray, weights: Weights | None) -> np.ndarray:
+        """[X, WX] for the given rows and their weights."""
+        return _with_lags(unlagged, self.lagged, weights, self.scale)
+
+
+def _with_lags(
+    x: np.ndarray, lagged: Sequence[int], weights: Weights | None, scale: str
+) -> np.ndarray:
+    if not lagged:
+        return x
+    if weights is None:
+        raise InputError("durbin= lags the terms in space, so it needs weights. Pass weights.")
+    return np.column_stack([x, scaled(weights, scale).matrix @ x[:, list(lagged)]])
+
+
+def _refuse_gaps(gaps: dict[str, np.ndarray], ids: pd.Index, remedy: str) -> None:
+    found = [
+        f"{name} (id {examples(ids[bad], int(bad.sum()))})"
+        for name, bad in gaps.items()
+        if bad.any()
+    ]
+    if found:
+        raise InputError(f"There are missing or infinite values in {examples(found)}. {remedy}")
+
+
+def require_column(data: pd.DataFrame, name: Any, argument: str) -> None:
+    """Refuse an argument that names no column."""
+    if not isinstance(name, str | int) or name not in data.columns:
+        raise InputError(
+            f"{argument}={name!r} is not a column of the data. "
+            f"Use one of {examples(data.columns, most=12)}."
+        )
+
+
+def unit_ids(data: pd.DataFrame, id: str | None) -> pd.Index:
+    """The ids of a table's rows: the `id` column, else the index."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+    ids = data.index
+    if id is not None and (id in data.columns or id != ids.name):
+        require_column(data, id, "id")
+        ids = pd.Index(data[id])
+    if isinstance(ids, pd.MultiIndex):
+        ids = ids.to_flat_index()
+    if ids.hasnans:
+        rows = examples(np.flatnonzero(ids.isna()) + 1)
+        raise InputError(f"The ids are missing in row {rows}. Give every unit an id.")
+    if not ids.is_unique:
+        raise InputError(
+            f"The ids {examples(ids[ids.duplicated()].unique())} are repeated in the data. "
+            "Keep one row for each unit, or name a column of unique ids with id=."
+        )
+    return ids
+
+
+def _lagged_columns(durbin: Any, encoder: Encoder) -> tuple[int, ...]:
+    if durbin is False or durbin is None:
+        return ()
+    if durbin is True:
+        return tuple(j for j, name in enumerate(encoder.names) if name != "Intercept")
+    known = {name: (j,) for j, name in enumerate(encoder.names)} | encoder.terms
+    wanted = [durbin] if isinstance(durbin, str) else list(durbin)
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(
+            f"durbin= names {examples(unknown)}, which the formula does not hold. "
+            f"Use some of {examples(encoder.terms, most=12)}."
+        )
+    return tuple(sorted({j for name in wanted for j in known[name]}))
+
+
+def _case_weights(data: pd.DataFrame, given: Any) -> np.ndarray:
+    if given is None:
+        return np.ones(len(data))
+    if isinstance(given, str):
+        require_column(data, given, "case_weights")
+        given = data[given]
+    elif isinstance(given, pd.Series) and not given.index.equals(data.index):
+        given = given.reindex(data.index)
+    values = np.array(pd.to_numeric(np.ravel(given), errors="coerce"), dtype=float)
+    if len(values) != len(data) or (values <= 0).any():
+        raise InputError(
+            f"case_weights must be {len(data)} positive numbers, one for each row. "
+            "To leave a unit out, drop it from the data and the weights."
+        )
+    return values
+
+
+def _private_copy(data: pd.DataFrame, columns: list[str], ids: pd.Index) -> pd.DataFrame:
+    if geometry := getattr(data, "active_geometry_name", None):
+        columns = [*columns, geometry]
+    frame = data[list(dict.fromkeys(columns))].copy()
+    if not frame.columns.is_unique:
+        repeated = examples(frame.columns[frame.columns.duplicated()])
+        raise InputError(f"The data have more than one column named {repeated}. Rename them.")
+    frame.index = ids.copy(deep=True)
+    return frame
+
+
+def _drop_units(weights: Weights | None, kept: pd.Index, dropped: pd.Index) -> Weights | None:
+    message = (
+        f"Dropped {len(dropped):,} units with missing values: {examples(dropped, len(dropped))}."
+    )
+    if weights is not None:
+        before, weights = weights.islands, weights.subset(kept)
+        message += " The weights were cut to the rest and scaled again."
+        if len(new := weights.islands.difference(before)):
+            message += f" These units are now islands: {examples(new, len(new))}."
+    warn(message)
+    return weights
+
+
+def build_design(
+    formula: str,
+    data: pd.DataFrame,
+    weights: Any = None,
+    *,
+    id: str | None = None,
+    scale: str = "row",
+    durbin: Any = False,
+    missing: str = "raise",
+    case_weights: Any = None,
+    keep: Sequence[str] = (),
+    unobserved: bool = False,
+) -> Design:
+    """Evaluate a formula on a table, and put the weights in the table's row order.
+
+    `keep` names further columns that the model needs, such as coordinates. With
+    `unobserved`, a unit whose response is missing keeps its place, with NaN in `y`.
+    """
+    choose("scale", scale, SCALES)
+    choose("missing", missing, ("raise", "drop"))
+    response, predictors, offsets, groups = split_formula(formula)
+    ids = unit_ids(data, id)
+    if not len(data):
+        raise InputError("The data have no rows. Check the table or its filter.")
+    bare = response.strip("`")
+    group_terms = [term for text in groups for term in parse_group_term(text, data.columns)]
+    right = " + ".join([predictors, *offsets, *(term.effects for term in group_terms)])
+    require_names(right, data.columns)
+    if bare not in data.columns:
+        require_names(response, data.columns)
+    weights = None if weights is None else align(as_weights(weights), ids)
+    needed = [*used_columns(right, data.columns), *keep]
+    needed += [name for term in group_terms for name in term.columns]
+    outcome = [bare] if bare in data.columns else used_columns(response, data.columns)
+    frame = _private_copy(data, [*outcome, *needed], ids)
+    precisions = _case_weights(data, case_weights)
+    remedy = 'Correct them, or pass missing="drop" to leave those units out.'
+
+    def complete(gaps: dict[str, np.ndarray]) -> bool:
+        nonlocal frame, precisions
+        bad = np.any(list(gaps.values()), axis=0)
+        if not bad.any():
+            return True
+        if missing == "raise" or bad.all():
+            _refuse_gaps(
+                gaps, frame.index, remedy if missing == "raise" else "No unit is complete."
+            )
+        frame, precisions = frame[~bad], precisions[~bad]
+        return False
+
+    # Raw columns come first: a factor's gap would become its reference level, and one gap in
+    # center(x) would spread to every row.
+    raw = needed if unobserved else [*outcome, *needed]
+    complete(
+        {name: frame[name].isna().to_numpy() for name in raw}
+        | {"case_weights": ~np.isfinite(precisions)}
+    )
+    while True:
+        # Levels that no remaining unit has would give columns of zeros.
+        for name in frame.select_dtypes("category"):
+            frame[name] = frame[name].cat.remove_unused_categories()
+        _, y = Encoder.learn_column(response, frame)
+        encoder, x = Encoder.learn(predictors, frame)
+        learnt = [Encoder.learn_column(text, frame) for text in offsets]
+        gaps = {response: np.isinf(y) if unobserved else ~np.isfinite(y)}
+        gaps |= dict(zip(encoder.names, ~np.isfinite(x).T, strict=True))
+        gaps |= {text: ~np.isfinite(v) for text, (_, v) in zip(offsets, learnt, strict=True)}
+        groupings = tuple(Grouping.learn(term, frame) for term in group_terms)
+        gaps |= {f"the effects of {g.name}": ~np.isfinite(g.z).all(axis=1) for g in groupings}
+        if complete(gaps):
+            break
+
+    dropped = ids[:0]
+    if len(frame) < len(ids):
+        dropped = ids[~ids.isin(frame.index)]
+        weights = _drop_units(weights, frame.index, dropped)
+    lagged = _lagged_columns(durbin, encoder)
+    names = (*encoder.names, *(f"W.{encoder.names[j]}" for j in lagged))
+    if clash := [n for n in names if n in ("rho", "rho_error", "sigma2") or names.count(n) > 1]:
+        raise InputError(f"{clash[0]!r} is the name of another parameter. Rename that column.")
+    x = _with_lags(x, lagged, weights, scale)
+    require_full_rank(x[~np.isnan(y)] if unobserved else x, names)
+    return Design(
+        formula=formula,
+        response=response,
+        y=y,
+        x=x,
+        names=names,
+        terms=encoder.terms,
+        lagged=lagged,
+        offset=sum((values for _, values in learnt), np.zeros(len(y))),
+        case_weights=precisions,
+        frame=frame,
+        weights=weights,
+        scale=scale,
+        groups=groupings,
+        dropped=dropped,
+        encoder=encoder,
+        offset_encoders=tuple(learnt_encoder for learnt_encoder, _ in learnt),
+    )

@@ -1,0 +1,68 @@
+"""Group effects in a formula: `(1 + x | g)`, `(1 + x || g)` and `(1 | outer / inner)`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design.formula import Encoder, split_terms
+from bayespar._errors import InputError, examples
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """The text of one term's effects, and the columns whose combinations are its groups."""
+
+    effects: str
+    columns: tuple[str, ...]
+    correlated: bool = True
+
+    def labels(self, frame: pd.DataFrame) -> pd.Index:
+        """Each row's group. A nested group's label is `outer:inner`."""
+        if absent := [name for name in self.columns if name not in frame.columns]:
+            raise InputError(f"The data have no column {examples(absent)} to group by. Add it.")
+        if len(self.columns) == 1:
+            return pd.Index(np.asarray(frame[self.columns[0]]))
+        first, *rest = (frame[name].astype(str) for name in self.columns)
+        return pd.Index(first.str.cat(rest, sep=":"))
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Unit i has the effects z[i] @ b[codes[i]], where b has one row for each of `levels`."""
+
+    term: GroupTerm
+    codes: np.ndarray
+    levels: pd.Index
+    z: np.ndarray
+    names: tuple[str, ...]
+    encoder: Encoder | None = None
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.term.columns)
+
+    @classmethod
+    def learn(cls, term: GroupTerm, frame: pd.DataFrame) -> "Grouping":
+        encoder, z = Encoder.learn(term.effects, frame)
+        codes, levels = term.labels(frame).factorize(sort=True)
+        return cls(term, codes, levels.rename(":".join(term.columns)), z, encoder.names, encoder)
+
+
+def parse_group_term(text: str, columns: pd.Index) -> list[GroupTerm]:
+    """The terms that `effects | groups` stands for, outermost first."""
+    effects, *bars, groups = split_terms(text, "|")
+    if not effects or not groups or bars not in ([], [""]):
+        raise InputError(f"({text}) is not a group effect. Write it as (1 + x | group).")
+    levels = [
+        [name.strip("`") for name in split_terms(level, ":")] for level in split_terms(groups, "/")
+    ]
+    if absent := [name for level in levels for name in level if name not in columns]:
+        raise InputError(
+            f"({text}) groups by {absent[0]!r}, which is not a column of the data. "
+            f"Use one of {examples(columns, most=12)}."
+        )
+    return [
+        GroupTerm(effects, tuple(name for level in levels[: depth + 1] for name in level), not bars)
+        for depth in range(len(levels))
+    ]

@@ -1,0 +1,68 @@
+"""Refuse a design that holds no information about some parameter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayespar._errors import InputError, examples
+
+# A column is lost when what is new in it is rounding error of its size, or a vanishing part of
+# its spread. The two tests keep x + 1e8 while refusing x / 3 + 1.
+_OF_SIZE = 1e-12
+_OF_SPREAD = 1e-8
+
+
+def first_dependent(
+    columns: np.ndarray, of_spread: float = _OF_SPREAD
+) -> tuple[int, list[int]] | None:
+    """The first column that earlier ones determine, and those earlier ones."""
+    if not columns.shape[1]:
+        return None
+    root = np.linalg.qr(columns, mode="r")
+    size = np.linalg.norm(root, axis=0)
+    spread = columns.std(axis=0) * np.sqrt(len(columns))
+    lost = np.flatnonzero(np.abs(np.diag(root)) <= _OF_SIZE * size + of_spread * spread)
+    if not len(lost):
+        return None
+    j = int(lost[0])
+    shares = np.abs(solve_triangular(root[:j, :j], root[:j, j])) * size[:j] if j else size[:0]
+    return j, np.flatnonzero(shares > 1e-7 * size[j]).tolist()
+
+
+def require_full_rank(x: np.ndarray, names: Sequence[str]) -> None:
+    """Name the columns of a collinear set."""
+    if len(x) <= x.shape[1]:
+        raise InputError(
+            f"There are {len(x)} units for {x.shape[1]} coefficients. "
+            "Use fewer terms, or more units than coefficients."
+        )
+    if found := first_dependent(x):
+        name, others = names[found[0]], [names[i] for i in found[1]]
+        if not others:
+            raise InputError(f"The column {name} is zero for every unit. Remove it.")
+        remedy = "Remove one of them"
+        if name.startswith("W."):
+            remedy += ", or list the terms to lag in durbin="
+        raise InputError(
+            f"The column {name} is collinear with {examples(others, most=10)}. {remedy}."
+        )
+
+
+def require_noise(x: np.ndarray, y: np.ndarray, response: str, parameters: int) -> None:
+    """Refuse a response that leaves nothing to estimate a variance from."""
+    if len(y) <= parameters:
+        raise InputError(
+            f"There are {len(y)} units for {parameters} parameters and a variance. "
+            "Use fewer terms, or more units."
+        )
+    if np.ptp(y) <= 1e-15 * np.abs(y).max():
+        raise InputError(f"The response {response} is constant. Use one that varies.")
+    if found := first_dependent(np.column_stack([x, y]), of_spread=0.0):
+        raise InputError(
+            f"The model fits {response} perfectly, so its likelihood has no maximum. "
+            "Remove the terms that were computed from the response."
+            if found[0] == x.shape[1]
+            else f"The spatial lag of {response} is collinear with the terms. "
+            "Remove the terms that were computed from the response."
+        )

@@ -1,0 +1,5 @@
+"""Saving and reporting, as methods of every model."""
+
+
+class OutputMethods:
+    """Files made from a model's results."""

@@ -1,0 +1,146 @@
+"""Compare models of one response, by likelihood or by leave-one-out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import chdtrc
+
+from bayespar._errors import InputError, warn
+from bayespar._inference.posterior import STORED_VALUES, unit_blocks
+from bayespar._progress import progress
+from bayespar._results.fit import Fit
+
+
+def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
+    if isinstance(result, Fit):
+        design = result._engine.design
+        return design.response, pd.Series(design.y, design.ids.astype(str)).dropna()
+    if not {"observed_data", "log_likelihood"} <= set(result.children):
+        raise InputError(
+            "A posterior lacks its observed data or log-likelihood. Pass what sample() returned."
+        )
+    observed = next(iter(result["observed_data"].data_vars.values()))
+    name = result["posterior"].attrs.get("response", observed.name)
+    return name, pd.Series(observed.to_numpy().ravel(), observed.to_series().index.map(str))
+
+
+def _require_one_response(results: Mapping[str, Any]) -> None:
+    (first, (name, y)), *others = ((label, _response(result)) for label, result in results.items())
+    for label, (other_name, other) in others:
+        if len(other) != len(y) or not other.index.isin(y.index).all():
+            cause = f"different units ({len(y):,} and {len(other):,})"
+        elif not np.allclose(other.reindex(y.index), y, rtol=0, atol=1e-9 * y.std()):
+            cause = f"different responses ({name} and {other_name}, whose values differ)"
+        else:
+            continue
+        raise InputError(
+            f"The models {first!r} and {label!r} are of {cause}, so their likelihoods cannot be "
+            "compared. Fit both to the same response on the same units."
+        )
+
+
+def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    rows: dict[str, dict[str, Any]] = {}
+    for label, fit in fits.items():
+        if fit.method in ("map", "least-squares") or not fit.converged:
+            warn(
+                f"{label!r} is not at the maximum of its likelihood, so its AIC and tests are not valid."
+            )
+        size = fit._engine.degrees_of_freedom
+        rows[label] = {"llf": fit.llf, "parameters": size, "aic": fit.aic, "bic": fit.bic}
+        nested = [
+            (other._engine.degrees_of_freedom, other.llf, name)
+            for name, other in fits.items()
+            if other._engine.degrees_of_freedom < size and fit._engine.contains(other._engine)
+        ]
+        if nested:
+            smaller, llf, name = max(nested, key=lambda found: found[:2])
+            ratio = max(2 * (fit.llf - llf), 0.0)
+            rows[label] |= {
+                "against": name,
+                "lr": ratio,
+                "lr_df": size - smaller,
+                "lr_pvalue": chdtrc(size - smaller, ratio),
+            }
+    columns = ["llf", "parameters", "aic", "bic", "against", "lr", "lr_df", "lr_pvalue"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns).sort_values(
+        "aic", kind="stable"
+    )
+
+
+def loo(posterior: xr.DataTree) -> Any:
+    """sum_i log p(y_i | y_-i), by Pareto-smoothed importance sampling: `arviz.loo` in chunks.
+
+    It returns ArviZ's result with pointwise values, and never holds draws x units in memory.
+    """
+    import arviz as az
+
+    _response(posterior)
+    terms = next(iter(posterior["log_likelihood"].data_vars.values()))
+    if terms.size <= STORED_VALUES or "unit" not in terms.dims:
+        return az.loo(posterior, pointwise=True)
+    draws = terms.sizes["chain"] * terms.sizes["draw"]
+    efficiency = (
+        float(np.mean([v.mean() for v in az.ess(posterior, method="mean").data_vars.values()]))
+        / draws
+    )
+    blocks, parts = unit_blocks(terms.sizes["unit"], draws, STORED_VALUES), []
+    with progress("Leave-one-out", len(blocks)) as advance:
+        for block in blocks:
+            tree = xr.DataTree.from_dict(
+                {"log_likelihood": terms.isel(unit=block).load().to_dataset()}
+            )
+            parts.append(replace(az.loo(tree, pointwise=True, reff=efficiency), log_weights=None))
+            advance()
+    each = xr.concat([part.elpd_i for part in parts], "unit")
+    return replace(
+        parts[0],
+        elpd=float(each.sum()),
+        se=float(np.sqrt(each.size * each.var())),
+        p=sum(part.p for part in parts),
+        n_data_points=each.size,
+        warning=any(part.warning for part in parts),
+        elpd_i=each,
+        pareto_k=xr.concat([part.pareto_k for part in parts], "unit"),
+    )
+
+
+def compare(results: Mapping[str, Any]) -> pd.DataFrame:
+    """Rank fits by AIC = -2 llf + 2 p, or posteriors by leave-one-out density, best first.
+
+    For fits the columns are `llf`, `parameters`, `aic` and `bic`. Where a model contains another,
+    `lr`, `lr_df` and `lr_pvalue` test it `against` the largest such. For posteriors the table is
+    that of `arviz.compare`. All models must be of the same response on the same units.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError(
+            'compare takes a dict of results by name, such as {"car": fit, "dcar": other}.'
+        )
+    if not any(all(isinstance(r, kind) for r in results.values()) for kind in (Fit, xr.DataTree)):
+        raise InputError("compare takes all fits, from fit(), or all posteriors, from sample().")
+    _require_one_response(results)
+    if isinstance(next(iter(results.values())), Fit):
+        return _compare_fits(results)
+    import arviz as az
+
+    scores = {label: loo(posterior) for label, posterior in results.items()}
+    first = next(iter(scores.values())).elpd_i
+    for label, score in scores.items():
+        # ArviZ pairs the units by position.
+        if "unit" in first.dims:
+            order = (
+                score.elpd_i["unit"]
+                .to_index()
+                .astype(str)
+                .get_indexer(first["unit"].to_index().astype(str))
+            )
+            moved = {
+                name: getattr(score, name).isel(unit=order).assign_coords(unit=first["unit"])
+                for name in ("elpd_i", "pareto_k")
+            }
+            scores[label] = replace(score, **moved)
+    return az.compare(scores, round_to="none")

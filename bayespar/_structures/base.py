@@ -1,0 +1,173 @@
+"""What every structure of errors provides. The base class is independence."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._errors import InputError, choose
+from bayespar._logdet import METHODS, Determinant, determinant
+from bayespar._structures.chebyshev import lagrange
+from bayespar._weights import Weights, scaled
+
+
+def rows_times(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """diag(factors) values, for a vector or for columns."""
+    return (factors * values.T).T
+
+
+def same(a: sparse.csr_array, b: sparse.csr_array) -> bool:
+    """Whether two matrices are equal to rounding error."""
+    return bool(abs(a - b).max() <= 1e-10 * abs(a).max())
+
+
+class Structure:
+    """Errors u ~ N(0, sigma2 Q(theta)^-1), with
+
+        log|Q(theta)| / 2 = constant + power * log|I - sign * sum_k theta_k W_k|.
+
+    Here Q is diag(case_weights). Vectors `u` and `z` are (n,) or (n, m), and theta is (K,).
+    """
+
+    variable = "rho"
+    labels: tuple[str, ...] = ()
+    """The coordinates of a vector parameter."""
+    size = 0
+    box = False
+    """Whether a vector parameter is kept to a box within its region."""
+    matrix: sparse.csr_array
+    power = 0.0
+    sign = 1.0
+    filters: tuple[sparse.csr_array, ...] = ()
+    couplings: tuple[sparse.csr_array, ...] = ()
+    """Q = F' (diag(diagonal) - sum_k theta_k couplings_k) F, F = I - sum_k theta_k filters_k."""
+
+    def __init__(self, case_weights: np.ndarray) -> None:
+        self.diagonal = case_weights
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.variable}[{label}]" for label in self.labels] or [self.variable] * self.size
+
+    @cached_property
+    def constant(self) -> float:
+        return float(np.log(self.diagonal).sum() / 2)
+
+    @property
+    def determinant(self) -> Determinant:
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and greatest value of each parameter, (K, 2)."""
+        return np.sort(self.sign * np.array([self.determinant.interval]))
+
+    def reach(self, theta: np.ndarray) -> np.ndarray:
+        """How far points (..., K) lie from 0 towards the edge of the region, which is at 1."""
+        lower, upper = self.bounds.T
+        return np.maximum(theta / lower, theta / upper).max(axis=-1)
+
+    def admits(self, theta: np.ndarray) -> bool:
+        """Whether one point lies inside the region."""
+        return bool(self.reach(theta) < 1)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether anything must be verified by `cover`."""
+        return self.determinant.method == "sparse" or self.window is not None
+
+    def contains(self, other: "Structure") -> bool:
+        """Whether some value of the parameters gives the other's Q, up to a factor."""
+        if not np.allclose(self.diagonal / self.diagonal[0], other.diagonal / other.diagonal[0]):
+            return False
+        return not other.size or (type(self) is type(other) and same(self.matrix, other.matrix))
+
+    def cover(self, points: np.ndarray) -> bool:
+        """Verify every approximation around the points (m, K). True if anything changed."""
+        return self.determinant.cover(self.sign * points)
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the summary."""
+        return []
+
+    def precision(self, theta: np.ndarray) -> sparse.csr_array:
+        """Q(theta)."""
+        middle = sparse.diags_array(self.diagonal, format="csr")
+        for value, coupling in zip(theta, self.couplings, strict=False):
+            middle = middle - value * coupling
+        if not self.filters:
+            return middle
+        outer = sparse.eye_array(len(self.diagonal), format="csr")
+        for value, matrix in zip(theta, self.filters, strict=True):
+            outer = outer - value * matrix
+        return sparse.csr_array(outer.T @ middle @ outer)
+
+    def precision_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return rows_times(self.diagonal, u)
+
+    def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
+        return self.diagonal
+
+    def covariance_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return rows_times(1 / self.diagonal, u)
+
+    def colour(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Turn white noise into errors with covariance Q^-1."""
+        return rows_times(self.diagonal**-0.5, z)
+
+    def innovations(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """What is left of the errors once their neighbours are accounted for."""
+        return u
+
+    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays L and R, (T, p, c), such that Z' Q Z = (sum_t phi_t L_t)' (sum_t phi_t R_t).
+
+        phi is 1 followed by theta, and p does not grow with n.
+        """
+        root = np.linalg.qr(rows_times(np.sqrt(self.diagonal), columns), mode="r")[None]
+        return root, root
+
+    @property
+    def window(self) -> np.ndarray | None:
+        """Where the reduction is a series, not linear in theta: see `Reduced`."""
+        return None
+
+    def interpolation(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes (T, K) and weights (m, T) with Q(draw) = sum_t weight_t Q(node_t)."""
+        if not self.size:
+            return np.zeros((1, 0)), np.ones((len(draws), 1))
+        nodes, weights = lagrange(draws[:, 0], degree=2)
+        return nodes[:, None], weights
+
+
+class OneMatrix(Structure):
+    """A structure with one parameter on one scaled matrix W."""
+
+    size = 1
+
+    def __init__(
+        self,
+        weights: Weights,
+        scale: str,
+        logdet: str,
+        case_weights: np.ndarray,
+        variable: str = "rho",
+    ) -> None:
+        choose("logdet", logdet, METHODS)
+        if not weights.sparse.nnz:
+            raise InputError("The weights have no links. Build them with a wider rule, or use OLS.")
+        super().__init__(case_weights)
+        self.weights, self.logdet, self.variable = weights, logdet, variable
+        self.scaled = scaled(weights, scale)
+        self.matrix = self.scaled.matrix
+        if logdet == "eigen":
+            # A request that cannot fit in memory is refused now, not at the first fit.
+            _ = self.determinant
+
+    @property
+    def determinant(self) -> Determinant:
+        key = ("determinant", self.scaled.name, self.logdet)
+        if key not in self.weights._shared:
+            found = determinant(self.matrix, self.scaled.balance, self.scaled.radius, self.logdet)
+            self.weights._shared[key] = found
+        return self.weights._shared[key]
