@@ -140,14 +140,16 @@ class Banded(JointDeterminant):
         flat = points.reshape(-1, points.shape[-1])
         return np.array([self._largest(point) for point in flat]).reshape(points.shape[:-1])[()]
 
-    def _reduce(self, tolerance: float) -> np.ndarray:
+    def _reduce(self, tolerances: Sequence[float]) -> np.ndarray:
         """Add the top eigenvector of each direction in which the basis falls short."""
         count, size, _ = self.bands.shape
         stack = _stack(self.bands)
         basis = Basis([stack[k * size : (k + 1) * size] for k in range(count)])
         floor = 1e-12 * (self.bands.max() or 1)
         start = np.random.default_rng(0).standard_normal(size)
-        for v in directions(count, 2048):
+        # The worst directions go first, since their vectors also serve those beside them.
+        rounds = [directions(count, 128)] * (len(tolerances) - 1) + [directions(count, 2048)]
+        for tolerance, v in ((t, v) for t, vs in zip(tolerances, rounds, strict=True) for v in vs):
             # A factorisation succeeds only above the true eigenvalue, so it certifies the basis.
             bound = basis.gauge(v) * (1 + tolerance) + floor
             if basis.size and _cholesky(v, self.bands, bound) is not None:
@@ -161,7 +163,7 @@ class Banded(JointDeterminant):
 
     @cached_property
     def region(self) -> np.ndarray:
-        return self._reduce(5e-9)
+        return self._reduce([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8])
 
     def whole_region(self) -> np.ndarray:
         return self.region

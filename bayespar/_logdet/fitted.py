@@ -13,7 +13,7 @@ from .values import Values
 
 _CHEAP_BELOW = 10_000
 FINE, COARSE, _PROMISED = 1e-6, 5e-4, 1e-3
-_MOST_REFUSALS = 12
+_MOST_REFUSALS, _MOST_STRAYS = 12, 6
 _NARROW = 5.0  # a request this many natural units wide is about an estimate, not a posterior
 
 
@@ -39,13 +39,11 @@ class Fitted(Determinant):
     Without `values` the guess stands, and `error` is its standard error over the probes.
     """
 
-    _nugget = 1e-4  # the share of its tolerance by which the fit may miss an exact value
-
     def __init__(self, values: Values | None) -> None:
         self.values = values
         self.method = "stochastic" if values is None else "sparse"
         self._known: list[tuple[np.ndarray, float, float]] = []
-        self._surprises = [1.0]
+        self._surprises, self._strays = [1.0], 0
         self._rebuild()
         self.error = np.inf
 
@@ -78,7 +76,16 @@ class Fitted(Determinant):
         return points / np.maximum(self._reach(points) / limit, 1)[:, None]
 
     def _followed(self, points: np.ndarray) -> np.ndarray:
-        return points
+        """The admissible points that stand for a request."""
+        return self._inside(points)
+
+    def _nugget(self, trials: np.ndarray) -> float:
+        """The share of its tolerance by which the fit may miss an exact value."""
+        return 1e-4
+
+    def _is_astray(self, points: np.ndarray) -> bool:
+        """Whether a request is a sign of a poor guess, to be corrected and not yet verified."""
+        return False
 
     def _pad(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         """A slightly larger set, and its radius in the units where f has curvature 1."""
@@ -101,7 +108,7 @@ class Fitted(Determinant):
         asked = np.asarray(points, float).reshape(-1, self._belief.nodes.shape[1])
         if not np.isfinite(asked).all():
             raise ValueError("Only finite points can be covered.")
-        if not asked.size or self._is_covered(self._followed(self._inside(asked))):
+        if not asked.size or self._is_covered(self._followed(asked)):
             return False
         if changed := self._sharpen(asked):
             self._rebuild()
@@ -110,7 +117,9 @@ class Fitted(Determinant):
             return changed
         try:
             for _ in range(_MOST_REFUSALS):
-                if self._verify(self._followed(self._inside(asked)), self.values):
+                astray = self._strays < _MOST_STRAYS and self._is_astray(asked)
+                if self._verify(self._followed(asked), self.values, astray):
+                    self._strays += astray
                     break
             else:
                 self.error = np.inf
@@ -149,7 +158,7 @@ class Fitted(Determinant):
         bias = each.mean(axis=1) - self._halved.spectrum().value(points)
         return float(np.sqrt(each.var(axis=1, ddof=1) / each.shape[1] + bias**2).max())
 
-    def _verify(self, points: np.ndarray, values: Values) -> bool:
+    def _verify(self, points: np.ndarray, values: Values, briefly: bool) -> bool:
         """Take exact values where f is most in doubt, until they are predicted well enough.
 
         Returns False if the region proved too wide, so that the points must be placed again.
@@ -158,6 +167,7 @@ class Fitted(Determinant):
         corners, radius = self._pad(points)
         trials, allowed = self._trials(points, corners, radius <= _NARROW)
         belief, rows = self._belief, features(trials, self._belief.nodes)
+        nugget = self._nugget(trials)
         misses: list[float] = []
         with progress("Exact log-determinants") as advance:
             while True:
@@ -167,11 +177,14 @@ class Fitted(Determinant):
                     if np.isnan(value):
                         self._refused(points, trials[at])
                         return False
-                    noise = self._nugget * allowed[at]
+                    noise = nugget * allowed[at]
                     miss, surprise = belief.observe(rows[at], value, noise)
                     self._known.append((trials[at], value, noise))
                     self._surprises.append(surprise)
                     misses.append(miss / allowed[at])
+                if briefly and len(misses) >= 5 * count:
+                    self.error = np.inf
+                    return True
                 # A check can pass by luck, so the doubt left, scaled by how wrong the belief has
                 # lately proved, must be small as well.
                 scale = 3 * max(self._surprises[-max(count + 2, len(misses) // 2) :])

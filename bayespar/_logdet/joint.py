@@ -20,6 +20,7 @@ from .values import Pencil, Values
 
 _FIRST_STEPS = 30
 _NEAR = 0.1  # nearer than this to the edge, the first coarse picture of it is not enough
+_LIGHT_BELOW = 30_000  # below this a Lanczos run costs less than a factorisation or two
 _SLIVER = 0.03
 _MOST_BASIS = 120
 
@@ -48,13 +49,12 @@ class _Ray:
         )
         # Close to an end, one probe's count of the last few eigenvalues is mostly noise.
         errors = 3 * np.abs(fine - coarse).mean(axis=0) + np.repeat(2e-3 / gaps, 2)
+        errors += np.repeat(3e-5 * self.rules[share][0][1].sum() * (1 - gaps) ** 4, 2)
         return lengths * self.direction, fine, errors
 
 
 class Several(Fitted, JointDeterminant):
     """log|I - sum_k delta_k S_k| with nodes inside the joint numerical range {(x' S_k x)_k}."""
-
-    _nugget = 0.05
 
     def __init__(
         self,
@@ -75,11 +75,18 @@ class Several(Fitted, JointDeterminant):
         self._rays: list[_Ray] = []
         self._focus = np.zeros((0, self._count))
         lines = spread_out(directions(self._count, 256), self._count**2 + 4, lines=True)
-        with progress("Probing the spectrum", len(lines)) as advance:
-            for v in lines:
-                run = Lanczos(pencil(v), 0, _FIRST_STEPS, keep=True)
-                for end in (0, -1):
-                    self._basis.add(run.end_vector(end))
+        starts = [(v, _FIRST_STEPS, (0, -1)) for v in lines]
+        if balance.size < _LIGHT_BELOW:
+            # Real data mostly lie near the edge where every delta is about 1.
+            tilts = directions(self._count - 1, 64)
+            across = np.linalg.svd(np.ones((1, self._count)))[2][1:]
+            aims = spread_out(tilts, 2 * (self._count - 1) ** 2) @ across
+            starts += [(1 + tilt * aim, 100, (-1,)) for tilt in (0.15, 0.4) for aim in aims]
+        with progress("Probing the spectrum", len(starts)) as advance:
+            for v, steps, ends in starts:
+                run = Lanczos(pencil(v), 0, steps, keep=True)
+                for end in ends:
+                    self._improve(self._basis, v if end else -v, run, 1e-4, end)
                 self._rays.append(self._ray(v, run))
                 advance()
         super().__init__(values)
@@ -127,11 +134,13 @@ class Several(Fitted, JointDeterminant):
         return run
 
     @staticmethod
-    def _improve(basis: Basis, v: np.ndarray, run: Lanczos, tolerance: float) -> bool:
-        """Add the run's top vector if the basis falls short of it."""
-        short = basis.gauge(v) < run.values[-1] * (1 - tolerance)
+    def _improve(
+        basis: Basis, v: np.ndarray, run: Lanczos, tolerance: float, end: int = -1
+    ) -> bool:
+        """Add the run's extreme vector if the basis falls short of it in the direction v."""
+        short = basis.gauge(v) < abs(run.values[end]) * (1 - tolerance)
         if short:
-            basis.add(run.end_vector(-1))
+            basis.add(run.end_vector(end))
         return bool(short)
 
     def cover(self, points: ArrayLike) -> bool:
@@ -144,19 +153,31 @@ class Several(Fitted, JointDeterminant):
 
     def _followed(self, points: np.ndarray) -> np.ndarray:
         """The points, held back from the last sliver of the way from their middle to the edge."""
-        usual = 1 - self._reach(points.mean(axis=0))
-        return self._inside(points, 1 - _SLIVER * usual)
+        if self._is_astray(points):
+            return self._inside(
+                points, 1 - min(max(0.01 / 4**self._strays, 3 / self._traces[()]), 0.1)
+            )
+        return self._inside(points, 1 - _SLIVER * (1 - self._reach(points.mean(axis=0))))
+
+    def _nugget(self, trials: np.ndarray) -> float:
+        # Beside the edge the nodes cannot match every value, and forcing them to gives wild weights.
+        return 0.05 if self._reach(trials).max() > 1 - _NEAR else 0.002
+
+    def _is_astray(self, points: np.ndarray) -> bool:
+        # A likelihood peaks about 1 / n from the edge or further, so only a poor guess leads
+        # nearer. What corrects it is the slope a little way inside.
+        return bool(self._reach(points.mean(axis=0)) > 1 - 0.1 / self._traces[()])
 
     def _sharpen(self, points: np.ndarray) -> bool:
         near = self._reach(points).max() > 1 - _NEAR
         if not near and self._count == 2 and self.values is not None:
             return False
-        followed = self._followed(self._inside(points))
+        followed = self._followed(points)
         if any(check.holds(followed) for check in self._checks) and (
             1 - self._reach(followed).max() >= 0.3 * (1 - self._reach(self._focus).max(initial=0))
         ):
             return False
-        corners = self._pad(self._followed(self._inside(points)))[0]
+        corners = self._pad(self._followed(points))[0]
         corners = corners[self._reach(corners) > 0.25 * self._reach(corners).max()]
         gaps = np.maximum(1 - self._reach(corners), 1e-7)
         units = corners / np.linalg.norm(corners, axis=1, keepdims=True)
@@ -171,17 +192,17 @@ class Several(Fitted, JointDeterminant):
                 passes = 0 if grew else passes + 1
                 rays.append(self._ray(v, run))
                 advance()
-                if passes > self._count:
+                if passes > self._count * (1 + (len(self._basis.vectors[0]) < _LIGHT_BELOW)):
                     break
         self._rays += rays
-        self._focus = self._fill(self._pad(self._followed(self._inside(points)))[0])
+        self._focus = self._fill(self._pad(self._followed(points))[0])
         return True
 
     def _refused(self, points: np.ndarray, point: np.ndarray) -> None:
         """The region was too wide here, so take in the eigenvector that shows it."""
         if not self._improve(self._basis, point, self._settled(point, 1e-9), 1e-13):
             super()._refused(points, point)
-        self._focus = self._fill(self._pad(self._followed(self._inside(points)))[0])
+        self._focus = self._fill(self._pad(self._followed(points))[0])
         self._rebuild()
 
     def _fill(self, corners: np.ndarray) -> np.ndarray:
@@ -206,6 +227,10 @@ class Several(Fitted, JointDeterminant):
         # Slope and curvature at an estimate need more than the values around it do.
         white = np.linalg.svd(points - middle, full_matrices=False)[0]
         centre = points[np.argmin(np.linalg.norm(white, axis=1))]
+        if self._count > 2 and len(points) <= 2 * self._count + 1 and gaps.min() < 0.5 * usual:
+            # A few hundred nodes cannot follow a standard error's worth of edge in this many
+            # dimensions. An estimate and its curvature rest on the core alone.
+            allowed = 100 * allowed
         core = centre + 0.15 * (trials[::3] - centre)
         tight = np.full(len(core), FINE if self._is_cheap else 10 * FINE)
         return np.vstack([trials, core]), np.append(allowed, tight)
@@ -219,7 +244,7 @@ class Several(Fitted, JointDeterminant):
         own = np.arange(total) % len(rim)
         near = np.argmax(looks[own] @ looks.T + 0.4 * rng.random((total, len(rim))), axis=1)
         mix = rng.random((total, 1))
-        depths = (np.arange(total) / total) ** 1.5
+        depths = (np.arange(1, total + 1) / (total + 1)) ** 1.5
         nodes = (1 - depths)[:, None] * (mix * rim[own] + (1 - mix) * rim[near])
         masses = depths**2 * np.sqrt(1 - depths)
         masses *= self._traces[()] / masses.sum()
@@ -235,7 +260,7 @@ class Several(Fitted, JointDeterminant):
         aims = focus[picks] / (np.linalg.norm(focus[picks], axis=1, keepdims=True) + 1e-300)
         ends = boundary(aims + turns * rng.standard_normal((2, pool, count)), self.region)
         mix = np.clip(rng.uniform(-0.5, 1.5, (pool, 1)), 0, 1)
-        shrink = 1 - depths * (rng.random(pool) > 0.2)
+        shrink = 1 - np.where(rng.random(pool) > 0.2, depths, gaps[picks] / 30)
         extra = shrink[:, None] * (mix * ends[0] + (1 - mix) * ends[1])
         extra_masses = self._traces[()] * depths / 200 + 0.1
 
@@ -245,8 +270,8 @@ class Several(Fitted, JointDeterminant):
         kept = qr(rows, mode="r", pivoting=True)[1][:300]
         return np.vstack([nodes, extra[kept]]), np.append(masses, extra_masses[kept])
 
-    def _calm(self, nodes: np.ndarray) -> np.ndarray:
-        """Rows r with r . w of order 1: f bends gently on its way to the edge, in all directions.
+    def _calm(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows r and values near r . w: in all directions, f falls to the edge like a logarithm.
 
         Without them the fit is free to raise false peaks beside the edge, between the rays.
         """
@@ -258,8 +283,9 @@ class Several(Fitted, JointDeterminant):
         edge = looks / np.maximum(self._reach(looks), 1e-6)[:, None]
         gaps = 0.16 / 4.0 ** np.arange(9)
         steps = np.diff([features((1 - gap) * edge, nodes) for gap in gaps], axis=0)
-        usual = 1 + 0.03 * self._traces[()] * gaps[1:-1]
-        return ((steps[1:] - steps[:-1] / 4) / usual[:, None, None]).reshape(-1, len(nodes))
+        leeway = 0.7 + 0.03 * self._traces[()] * gaps[1:-1]
+        rows = (steps[1:] - steps[:-1] / 4) / leeway[:, None, None]
+        return rows.reshape(-1, len(nodes)), np.repeat(-0.75 * np.log(4) / leeway, len(edge))
 
     def _guess(self, share: float = 1.0) -> Belief:
         nodes, masses = self._nodes()
@@ -269,9 +295,9 @@ class Several(Fitted, JointDeterminant):
         targets, errors = (np.hstack([part[i] for part in parts]) for i in (1, 2))
         noise = errors + 2e-4 * np.sqrt(self._traces[()])
         scale = 3 * masses + 1
-        calm = self._calm(nodes)
+        calm, falls = self._calm(nodes)
         rows = np.vstack([features(points, nodes) / noise[:, None], calm])
-        targets = np.pad(targets / noise, ((0, 0), (0, len(calm))))
+        targets = np.hstack([targets / noise, np.tile(falls, (len(targets), 1))])
         design, rough = rows * scale, masses * self._traces[()] / masses.sum()
         weights = rough + scale * ridge(design, targets - rows @ rough)
         # Two doubts add up: what the rays leave open between them, and the noise of the probe.
