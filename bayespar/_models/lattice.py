@@ -9,6 +9,7 @@ import pandas as pd
 from bayespar._design import Design, build_design
 from bayespar._design.design import require_column, unit_ids
 from bayespar._errors import InputError, choose
+from bayespar._families import check_family
 from bayespar._inference.engine import Engine
 from bayespar._inference.lattice import LatticeEngine
 from bayespar._logdet import METHODS
@@ -27,6 +28,9 @@ from bayespar._weights import Points, Weights, align, as_points, as_weights, loc
 class LatticeModel(Model):
     """The arguments that all lattice models share."""
 
+    _latent_title: str | None = None
+    """The title with a family other than the Gaussian, or None where those have no meaning."""
+
     def __init__(
         self,
         formula: str,
@@ -40,6 +44,8 @@ class LatticeModel(Model):
         missing: str = "raise",
         logdet: str = "auto",
         case_weights: Any = None,
+        family: str = "gaussian",
+        trials: str | int | None = None,
     ) -> None:
         """Match the rows of `data` to `weights` by id, and evaluate the formula.
 
@@ -63,8 +69,24 @@ class LatticeModel(Model):
             "auto", "eigen", "sparse" or "stochastic".
         case_weights
             A column or array w: the variance of unit i's own error is sigma2 / w_i.
+        family
+            "gaussian"; or, for `OLS`, `SpatialError`, `CAR` and `DCAR`, "poisson",
+            "negative_binomial", "binomial" or "bernoulli". The errors are then a latent field
+            on the log or logit scale, the formula may hold group effects such as `(1 | g)`, and
+            a unit whose response is missing keeps its place.
+        trials
+            For "binomial", the column of totals, or one number for all units.
         """
         choose("logdet", logdet, METHODS)
+        keep = check_family(family, trials)
+        if family != "gaussian" and self._latent_title is None:
+            raise InputError(
+                f'{type(self).__name__} has no form for family="{family}", which needs a latent '
+                "field. Use SpatialError, CAR or DCAR, with durbin=True for the neighbours' terms."
+            )
+        ids = unit_ids(data, id)
+        for name in keep:
+            require_column(data, name, "trials")
         if weights is None and not isinstance(self, OLS):
             raise InputError(
                 f"{type(self).__name__} needs weights. Build them with bayespar.Weights."
@@ -78,12 +100,16 @@ class LatticeModel(Model):
             durbin=durbin,
             missing=missing,
             case_weights=case_weights,
+            keep=keep,
+            unobserved=family != "gaussian",
         )
         self._assemble(
             design,
             priors=priors,
             logdet=logdet,
-            **self._own_options(design, data, unit_ids(data, id)),
+            family=family,
+            trials=trials,
+            **self._own_options(design, data, ids),
         )
 
     def _own_options(self, design: Design, data: pd.DataFrame, ids: pd.Index) -> dict[str, Any]:
@@ -91,11 +117,19 @@ class LatticeModel(Model):
         return {}
 
     def _make_engine(self, design: Design) -> Engine:
+        options = self._options
+        if options.get("family", "gaussian") != "gaussian":
+            from bayespar._inference.latent import LatentEngine
+
+            errors = self._dependence(design, options).errors
+            self._title = self._latent_title or self._title
+            field = errors if errors.size else None
+            return LatentEngine(
+                design, field, options["family"], options["priors"], trials=options["trials"]
+            )
         if design.groups:
             raise InputError("The formula has group effects, such as (1 | g). Use Multilevel.")
-        return LatticeEngine(
-            design, self._dependence(design, self._options), self._options["priors"]
-        )
+        return LatticeEngine(design, self._dependence(design, options), options["priors"])
 
     @classmethod
     def _dependence(cls, design: Design, options: dict[str, Any]) -> Dependence:
@@ -113,6 +147,7 @@ class OLS(LatticeModel):
     """
 
     _title = "Linear model"
+    _latent_title = "Generalised linear model"
 
     @classmethod
     def _dependence(cls, design: Design, options: dict[str, Any]) -> Dependence:
@@ -135,6 +170,7 @@ class SpatialError(LatticeModel):
     """y = X beta + u, u = rho W u + e. With `durbin`, the Durbin error model."""
 
     _title = "Spatial error model"
+    _latent_title = "Latent spatial error field"
 
     @classmethod
     def _dependence(cls, design: Design, options: dict[str, Any]) -> Dependence:
@@ -159,6 +195,7 @@ class CAR(LatticeModel):
     """
 
     _title = "Conditional autoregression (CAR)"
+    _latent_title = "Latent CAR field"
 
     @classmethod
     def _dependence(cls, design: Design, options: dict[str, Any]) -> Dependence:
@@ -212,6 +249,7 @@ class DCAR(LatticeModel):
     """
 
     _title = "Directional conditional autoregression (DCAR)"
+    _latent_title = "Latent directional CAR field"
 
     def __init__(
         self,
