@@ -1,0 +1,45 @@
+"""Loading saved results. `model.save` writes them."""
+
+import os
+from typing import Any
+
+import xarray as xr
+
+import bayespar
+from bayespar._inference.nuts import Draws
+from bayespar._models.base import Model
+from bayespar._results import netcdf
+from bayespar._results.fit import Fit
+from bayespar._storage.encoders import restore_encoders
+
+__all__ = ["load"]
+
+
+def load(path: str | os.PathLike[str], *, formula: str | None = None) -> Any:
+    """Read a saved result: a `Fit`, whose model is `fit.model`, or the pair (model, posterior).
+
+    No code from the file is run. A formula of columns, arithmetic and common functions is not
+    code, and such a model reads new data as the original did. Any other model does everything
+    else, and reads new data too if you pass its `formula`, which must reproduce the saved design.
+    """
+    document, tree = netcdf.read(path)
+    with netcdf.refusing_damage(path):
+        name = document["model"]
+        kind = getattr(bayespar, name) if name in bayespar.__all__ else None
+        if not (isinstance(kind, type) and issubclass(kind, Model)):
+            raise ValueError(f"{name!r} is not a model")
+        design = restore_encoders(document["design"], formula)
+        model = kind.__new__(kind)._assemble(design, **document["options"])
+        if "fit" in document:
+            return Fit(model, *document["fit"])
+        if document["on_demand"]:
+            tree["log_likelihood"] = _log_likelihood(model, tree["posterior"].to_dataset())
+    return model, tree
+
+
+def _log_likelihood(model: Any, draws: xr.Dataset) -> xr.Dataset:
+    """The group that was too large to store, computed again when it is read."""
+    ordered = draws.transpose("chain", "draw", ...)
+    values = {str(name): array.to_numpy() for name, array in ordered.data_vars.items()}
+    terms = model._engine.tree(Draws(values, {}), [])["log_likelihood"].to_dataset()
+    return terms.assign_coords(chain=draws["chain"], draw=draws["draw"])
