@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import Transform
 
@@ -179,9 +180,7 @@ class InRegion(Law):
     def logp(self, value: Any, *parameters: Any) -> Any:
         mean, precision, constant, _, _, region = parameters
         density = constant - precision * ((value - mean) ** 2).sum() / 2
-        if getattr(value.tag, "admissible", False):
-            return density
-        return pt.switch(Gauge()(value, region) < 1, density, -np.inf)
+        return check_parameters(density, Gauge()(value, region) < 1, msg="delta is admissible")
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
         mean, precision, _, radius, whole, _ = parameters
@@ -216,9 +215,7 @@ class OntoRegion(Transform):
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         g = self._gauge(value, inputs)
-        delta = value * (pt.tanh(g) / g)
-        delta.tag.admissible = True
-        return delta
+        return value * (pt.tanh(g) / g)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         g = self._gauge(value, inputs)

@@ -16,15 +16,23 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
-from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode
 from pytensor.gradient import jacobian
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.link.vm import VMLinker
 from pytensor.tensor.optimize import minimize
 
 from bayespar._graph import backends
+
+_INTERPRETED = Mode(
+    VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
+    RewriteDatabaseQuery(include=["merge", "minimum_compile"]),
+)
+"""A fit's graph is small and runs a few times, so rewriting it would cost more than it saves."""
 
 
 class Data:
@@ -90,7 +98,7 @@ class Function:
     """A compiled graph, whose arguments are followed by the data that it uses."""
 
     def __init__(
-        self, arguments: Sequence[Any], outputs: Sequence[Any], mode: Any = "FAST_COMPILE"
+        self, arguments: Sequence[Any], outputs: Sequence[Any], mode: Any = _INTERPRETED
     ) -> None:
         self.data = [v for v in explicit_graph_inputs(outputs) if v not in arguments]
         # With no C compiler named, the small graphs of a fit are interpreted, which starts at once.
@@ -111,7 +119,7 @@ class Function:
             return self.compiled(*(np.asarray(a, float) for a in arguments), *self.arrays(values))
 
 
-def _without_checks(logp: Any) -> Any:
+def without_checks(logp: Any) -> Any:
     """Drop PyMC's checks of parameters, which are data that were checked already."""
     drop = node_rewriter([CheckParameterValue])(lambda _, node: [node.inputs[0]])
     return rewrite_graph(logp, include=(), custom_rewrite=in2out(drop))
@@ -134,7 +142,7 @@ def natural_functions(kind: Kind, priors: bool) -> tuple[Function, Function]:
         observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         terms = conditional_logp(free | observed)
         chosen = [*observed.values(), *(free.values() if priors else ())]
-        logp = _without_checks(pt.add(*(terms[value].sum() for value in chosen), 0.0))
+        logp = without_checks(pt.add(*(terms[value].sum() for value in chosen), 0.0))
         unpacked = kind.unpack(start + pt.dot(axes, step), data)
         logp = graph_replace(logp, {free[rv]: unpacked[rv.name] for rv in free}, strict=False)
         solution, _ = minimize(-logp, step, method="BFGS", optimizer_kwargs=_OPTIONS)
@@ -173,22 +181,10 @@ def mode_finder(
     model, _ = template(kind)
     variables, names = model.value_vars, [v.name for v in recorded(model)]
     with pytensor.config.change_flags(cxx=""):
-        logp = _without_checks(model.logp(jacobian=False))
+        logp = without_checks(model.logp(jacobian=False))
         solution, _ = minimize(-logp, variables, method="BFGS", optimizer_kwargs=_OPTIONS)
     search = Function(variables, solution)
     natural = Function(variables, model.replace_rvs_by_values(recorded(model)))
     return lambda values, start: dict(
         zip(names, natural(values, *search(values, *start)), strict=True)
     )
-
-
-@cache
-def gradient_function(kind: Kind) -> tuple[Function, list[str]]:
-    """For NUTS, in Numba: logp, its gradient by value variable, and the recorded variables."""
-    backends.register(jax=False)
-    model, _ = template(kind)
-    with pytensor.config.change_flags(cxx=""):
-        logp = rewrite_pregrad(_without_checks(model.logp()))
-        gradients = pt.grad(logp, model.value_vars)
-        outputs = [logp, *gradients, *model.replace_rvs_by_values(recorded(model))]
-    return Function(model.value_vars, outputs, mode="NUMBA"), [v.name for v in recorded(model)]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayespar._errors import InputError
-from bayespar._graph.program import Program, gradient_function, unconstrain
-from bayespar._progress import notice
+from bayespar._graph.gradient import announce_compiling, compile_gradient
+from bayespar._graph.program import Program, recorded, template, unconstrain
 
 _PROBED_BELOW = 200
 
@@ -52,25 +52,6 @@ class Draws:
     stats: dict[str, np.ndarray]
 
 
-def _evaluator(program: Program, shapes: list[tuple[int, ...]]) -> Callable[[np.ndarray], Any]:
-    """The compiled function of a flat point, called without PyTensor's wrapper."""
-    function, _ = gradient_function(program.kind)
-    ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-    point = np.zeros(ends[-1])
-    views = [
-        part.reshape(shape) for part, shape in zip(np.split(point, ends[:-1]), shapes, strict=True)
-    ]
-    # Numba compiles again for a read-only array, so every array is a writeable copy.
-    arguments = (*views, *(array.copy() for array in function.arrays(program.values)))
-    kernel = function.compiled.vm.jit_fn
-
-    def evaluate(x: np.ndarray) -> Any:
-        point[:] = x
-        return kernel(*arguments)
-
-    return evaluate
-
-
 def _spreads(
     logp: Callable[[np.ndarray], tuple[float, np.ndarray]], centre: np.ndarray
 ) -> np.ndarray:
@@ -86,50 +67,27 @@ def _spreads(
 
 def sample(program: Program, start: Mapping[str, Any], settings: Settings) -> Draws:
     """Run the chains from around `start`, which holds each free variable's value."""
-    known = gradient_function.cache_info().misses
-    _, names = gradient_function(program.kind)
-    if gradient_function.cache_info().misses > known and settings.progressbar:
-        notice("Compiling the sampler. This is slow once for each kind of model, then cached.")
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
     parts = unconstrain(program.kind)(program.values, start)
-    shapes, centre = [part.shape for part in parts], np.concatenate(parts, axis=None)
-    first = 1 + len(shapes)
+    centre = np.concatenate(parts, axis=None)
+    with announce_compiling():
+        gradient = compile_gradient(program, [part.shape for part in parts])
+        if not np.isfinite(gradient(centre)[0]):
+            raise InputError(
+                "The posterior has no density at the best fit. Check that the priors allow it."
+            )
+        spreads = _spreads(gradient, centre)
+        compiled = gradient.for_nutpie(
+            len(centre),
+            lambda seed: centre + spreads * np.random.default_rng(seed).uniform(-2, 2, len(centre)),
+        )
+    import nutpie
 
-    def make_logp() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        evaluate = _evaluator(program, shapes)
-
-        def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
-            found = evaluate(x)
-            return float(found[0]), np.concatenate(found[1:first], axis=None)
-
-        return logp
-
-    def make_expand(*_: Any) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        evaluate = _evaluator(program, shapes)
-        return lambda x: {"values": np.concatenate(evaluate(x)[first:], axis=None)}
-
-    recorded = _evaluator(program, shapes)(centre)[first:]
-    spreads = _spreads(make_logp(), centre)
-    compiled = from_pyfunc(
-        len(centre),
-        make_logp,
-        make_expand,
-        [np.dtype("float64")],
-        [(sum(value.size for value in recorded),)],
-        ["values"],
-        make_initial_point_fn=lambda seed: (
-            centre + spreads * np.random.default_rng(seed).uniform(-2, 2, len(centre))
-        ),
-    )
-    # The gradient is called through Python, so a second thread would only queue for its lock.
     running = nutpie.sample(
         compiled,
         draws=settings.draws,
         tune=settings.tune or 500,
         chains=settings.chains,
-        cores=1,
+        cores=gradient.threads,
         seed=int(settings.generator().integers(2**63)),
         target_accept=settings.target_accept or 0.9,
         progress_bar=settings.progressbar,
@@ -141,15 +99,10 @@ def sample(program: Program, start: Mapping[str, Any], settings: Settings) -> Dr
     except BaseException:
         running.cancel()
         raise
-    ends = np.cumsum([value.size for value in recorded])[:-1]
-    columns = np.split(
-        trace["posterior"]["values"].to_numpy().reshape(settings.chains, settings.draws, -1),
-        ends,
-        axis=-1,
-    )
+    found = gradient.record(trace["posterior"]["point"].to_numpy().reshape(-1, len(centre)))
     values = {
-        n: c.reshape(c.shape[:2] + v.shape)
-        for n, c, v in zip(names, columns, recorded, strict=True)
+        variable.name: value.reshape(settings.chains, settings.draws, *value.shape[1:])
+        for variable, value in zip(recorded(template(program.kind)[0]), found, strict=True)
     }
     stats = trace["sample_stats"]
     return Draws(values, {ours: stats[theirs].to_numpy() for theirs, ours in _STATS.items()})
