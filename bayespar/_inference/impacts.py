@@ -1,0 +1,110 @@
+"""The derivatives of E[y] in a term: S = A^-1 (beta I + gamma W), with A = I - rho W.
+
+Since A^-1 = I + rho H for H = A^-1 W, every impact is beta and gamma times a summary of H.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayespar._errors import InputError, warn
+from bayespar._inference.engine import Engine
+from bayespar._inference.uncertainty import COLUMNS, Surface, Uncertainty
+from bayespar._structures import Dependence, Simultaneous, Structure
+from bayespar._structures.base import same
+from bayespar._weights import scaled
+
+
+def lag_alone(engine: Engine) -> tuple[Dependence, list[int]]:
+    """The part of the dependence that moves the mean, and the place of its rho, if it has one."""
+    if engine.lag is not None and "rho" not in engine.names:
+        raise InputError(
+            "This model has a rho for each group, so it has no single table of impacts. Fit it "
+            "with one rho for all groups."
+        )
+    place = [] if engine.lag is None else [engine.names.index("rho")]
+    return Dependence(Structure(engine.design.case_weights), engine.lag), place
+
+
+def _sums(lag: Simultaneous, rho: float, transpose: bool = False) -> np.ndarray:
+    """The row sums of H, or its column sums."""
+    matrix = lag.matrix.T if transpose else lag.matrix
+    sums = matrix.sum(axis=1)
+    # Row-standardised weights, islands and all, have their row sums as an eigenvector.
+    if np.allclose(matrix @ sums, sums.max() * sums, rtol=1e-13, atol=0):
+        return sums / (1 - rho * sums.max())
+    return lag.resolvent.solve(rho, sums, transpose)
+
+
+def _diagonal(lag: Simultaneous, rho: float) -> np.ndarray:
+    """The diagonal of H, which is (diag A^-1 - 1) / rho and vanishes with rho."""
+    if abs(rho) * lag.matrix.max() < 1e-9:
+        return np.zeros(lag.matrix.shape[0])
+    return (lag.resolvent.factor(rho).inverse_diagonal() - 1) / rho
+
+
+def _durbin_matrix(engine: Engine) -> sparse.csr_array:
+    design = engine.design
+    if not design.lagged or design.weights is None:
+        return sparse.csr_array((len(design.y),) * 2)
+    matrix = scaled(design.weights, design.scale).matrix
+    if engine.lag is None or engine.lag.matrix is matrix or same(matrix, engine.lag.matrix):
+        return matrix
+    raise InputError(
+        "The response and the terms are lagged by different weights, so their impacts do not "
+        "combine. Give weights that link only units of the same group."
+    )
+
+
+def _surface(engine: Engine, known: Uncertainty, per_unit: bool) -> Surface:
+    """Pairs of multipliers of beta and gamma: direct, indirect, total and, per unit, emitted."""
+    (region, place), lag, durbin = lag_alone(engine), engine.lag, _durbin_matrix(engine)
+    units = len(engine.design.y)
+    if lag is not None and not per_unit:
+        lag.cover(known.points[:, place])
+
+    def multipliers(theta: np.ndarray, _: bool) -> np.ndarray:
+        rho = float(theta.sum())
+        if lag is None:
+            own, rows, columns = np.zeros(units), durbin.sum(axis=1), durbin.sum(axis=0)
+        elif per_unit:
+            own, rows, columns = _diagonal(lag, rho), _sums(lag, rho), _sums(lag, rho, True)
+        else:
+            # The slope of log|A| is -tr H.
+            own, rows = -lag.determinant.gradient(theta) / units, _sums(lag, rho)
+        if per_unit:
+            parts = [(1, own), (0, rows - own), (1, rows), (0, columns - own)]
+        else:
+            parts = [(1, own.mean()), (0, rows.mean() - own.mean()), (1, rows.mean())]
+        return np.column_stack([side for unit, h in parts for side in (unit + rho * h, h)])
+
+    return known.surface(multipliers, place, region)
+
+
+def impacts(engine: Engine, known: Uncertainty, alpha: float, per_unit: bool) -> pd.DataFrame:
+    """The table of `Model.impacts`."""
+    design, surface = engine.design, _surface(engine, known, per_unit)
+    plain = design.unlagged.shape[1]
+    terms = [j for j in range(plain) if design.names[j] != "Intercept"]
+    kinds = ["direct", "indirect", "total", *(["emitted"] if per_unit else [])]
+    values = np.empty((len(terms), surface.values.shape[1], len(kinds), len(COLUMNS)))
+    for row, j in enumerate(terms):
+        own = [j, plain + design.lagged.index(j)] if j in design.lagged else [j]
+        for k in range(len(kinds)):
+            pair = surface.select(range(2 * k, 2 * k + len(own)))
+            values[row, :, k] = known.summarise(pair, own, alpha)
+    if known.unknown([*range(len(design.names)), *surface.place]):
+        values[..., 1:] = np.nan
+        warn("The fit lacks valid standard errors, so the impacts have no intervals. Use sample().")
+    index = pd.Index([design.names[j] for j in terms], name="term")
+    if per_unit:
+        units = design.ids.rename(design.ids.name or "unit")
+        index = pd.MultiIndex.from_product([index, units])
+    values = values.reshape(-1, len(kinds), len(COLUMNS))
+    table = pd.DataFrame(values[:, :, 0], index, kinds)
+    for k, kind in enumerate(kinds):
+        table[[f"{kind}_{name}" for name in COLUMNS[1:]]] = values[:, k, 1:]
+    table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": surface.error}
+    if engine.lag is not None and not per_unit:
+        table.attrs["trace"] = engine.lag.determinant.describe()
+    return table
