@@ -139,7 +139,7 @@ class StudyResult:
     def _notes(self) -> list[str]:
         problems = self.problems
         notes = [
-            f"{model}: {kind} in {count:,} of {self._count:,} replications, first in {first}. {text}"
+            f"{model}: {kind} in {count:,} of {self._count:,} fits, first in {first}. {text}"
             for model, kind, count, first, text in problems.head(_SHOWN).itertuples(index=False)
         ]
         more = len(problems) - _SHOWN

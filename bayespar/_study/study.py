@@ -13,7 +13,7 @@ import pandas as pd
 from bayespar._errors import InputError, choose, examples, warn
 from bayespar._inference.nuts import Settings
 from bayespar._models.base import Model
-from bayespar._parallel import each_result
+from bayespar._parallel import each_result, run_tasks
 from bayespar._progress import progress
 from bayespar._study.checkpoint import Checkpoint
 from bayespar._study.replication import Candidate, Outcome, Plan, replicate
@@ -95,7 +95,7 @@ class Study:
         self._seeded = random_seed is not None
         self._plan = Plan(generator, generator._vector(params), candidates, _seed(random_seed))
         # Parameters outside the model's region are refused now, not counted as failures.
-        self._plan.response(0)
+        self.response(0)
 
     @property
     def random_seed(self) -> int:
@@ -110,7 +110,9 @@ class Study:
                 f"{self._replications - 1}."
             )
         design = self._plan.generator._design
-        return pd.Series(self._plan.response(int(replication)), design.ids, name=design.response)
+        # As a task, it waits its turn if another thread is using the same model.
+        (y,) = run_tasks(Plan.response, self._plan, [int(replication)], progressbar=False)
+        return pd.Series(y, design.ids, name=design.response)
 
     def run(
         self,
