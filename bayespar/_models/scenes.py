@@ -12,7 +12,7 @@ from bayespar._errors import InputError
 from bayespar._inference.impacts import lag_alone
 from bayespar._inference.predictors import Scene
 from bayespar._structures import Dependence, Structure
-from bayespar._weights import Points, Weights, align, as_points, as_weights
+from bayespar._weights import Points, Weights, align, as_points, as_weights, locate
 from bayespar._weights.ids import check_ids, is_row_numbers, match, show
 from bayespar._weights.points import geometry_of
 
@@ -34,6 +34,32 @@ def whole_scene(model: Any) -> Scene:
     design = model._design
     columns = np.column_stack([design.x, design.offset])
     return Scene(model._engine.dependence, columns, design.y, np.arange(len(design.y)))
+
+
+def places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any] | None:
+    """The points of these units and their shapes, if any, from `coords` or else from the model."""
+    if coords is None and model is not None:
+        frame = model._design.frame
+        coords = model._options.get("points") if geometry_of(frame) is None else frame
+    if coords is None:
+        return None
+    if isinstance(coords, tuple | list) and all(isinstance(name, str) for name in coords):
+        raise InputError(
+            f"A model keeps only the columns that it uses. Pass coords=data[{list(coords)}]."
+        )
+    points, shapes = as_points(coords), geometry_of(coords)
+    if points.ids is not None:
+        # A model built with id= has left the index of the user's table behind.
+        named = shapes is not None and ids.name in getattr(coords, "columns", ())
+        rows = locate(pd.Index(coords[ids.name]) if named else points.ids, ids)
+    elif len(points.xy) == len(ids):
+        rows = np.arange(len(ids))
+    else:
+        raise InputError(
+            f"coords has {len(points.xy):,} points for {len(ids):,} units. Give one for each."
+        )
+    own = None if shapes is None else shapes.iloc[rows]
+    return Points(points.xy[rows], ids, points.geographic), own
 
 
 def _ids(design: Design, rows: Rows) -> tuple[pd.Index, np.ndarray]:

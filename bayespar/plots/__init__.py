@@ -1,0 +1,10 @@
+"""Plots by matplotlib. Each draws on `ax`, or on a new figure, and returns its axes.
+
+A `result` is a fit or a posterior. A fit knows its model; a posterior needs `model`.
+"""
+
+from bayespar.plots._maps import choropleth, fitted, neighbours, residuals
+from bayespar.plots._parameters import deltas, impacts
+from bayespar.plots._residuals import moran
+
+__all__ = ["choropleth", "deltas", "fitted", "impacts", "moran", "neighbours", "residuals"]

@@ -1,0 +1,72 @@
+"""What the plots share: axes, colours, plain text, and the model behind a result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._errors import InputError
+from bayespar._results.fit import Fit
+from bayespar._weights.ids import locate
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
+MANY = 5_000
+"""Past this many marks, they are binned or rasterised so that vector files stay small."""
+
+
+def axes(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def colours(count: int) -> list[Any]:
+    """One colour for each direction. Many go round a wheel, as directions do."""
+    from matplotlib import colormaps
+
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return list(colormaps["hsv"](np.arange(count) / count))
+
+
+def plain(text: object) -> str:
+    """A user's text, which matplotlib would otherwise read as mathematics between dollars."""
+    return str(text).replace("$", r"\$")
+
+
+def model_of(result: Any, model: Any) -> Any:
+    """The model that was given, or a fit's own."""
+    model = result.model if model is None and isinstance(result, Fit) else model
+    if not hasattr(model, "_engine"):
+        raise InputError("Give a fit, or a posterior together with its model, as model=.")
+    return model
+
+
+def residuals_of(result: Any, model: Any) -> np.ndarray:
+    """The residuals at the estimate, or at the posterior mean."""
+    points = model._uncertainty(result).points
+    if isinstance(result, Fit) and result.model is model:
+        return result.resid.to_numpy()
+    return model._engine.residuals(points.mean(axis=0))
+
+
+def by_unit(values: Any, ids: pd.Index) -> np.ndarray:
+    """Numbers in the order of the ids: a Series by id, with NaN for the rest, or one each."""
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("The values are not all numbers. Give one numeric column.") from None
+    if isinstance(values, pd.Series):
+        ordered = np.full(len(ids), np.nan)
+        ordered[locate(ids, values.index)] = numbers
+        numbers = ordered
+    if numbers.shape != (len(ids),) or not np.isfinite(numbers).any():
+        raise InputError(
+            f"Give a Series indexed by id, or {len(ids):,} numbers, one for each unit."
+        )
+    return np.where(np.isfinite(numbers), numbers, np.nan)

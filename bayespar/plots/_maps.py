@@ -1,0 +1,172 @@
+"""Maps: values by unit, and the links between units."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayespar._errors import InputError
+from bayespar._models.scenes import places
+from bayespar._results.fit import Fit
+from bayespar._structures.directional import sectors
+from bayespar._weights import Points, as_weights, bearings
+from bayespar.plots._common import MANY, axes, by_unit, colours, model_of, plain, residuals_of
+
+_POLYGONS_UP_TO = 20_000
+"""Past this a polygon is a few pixels, and a dot at its centre is far quicker to draw."""
+
+
+def _places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any]:
+    """The units' points, and their polygons if they have any that are worth drawing."""
+    if (found := places(model, coords, ids)) is None:
+        raise InputError(
+            'The units\' places are needed. Pass coords=data[["x", "y"]] or a GeoDataFrame.'
+        )
+    points, shapes = found
+    if shapes is None or len(ids) > _POLYGONS_UP_TO:
+        return points, None
+    return points, shapes if shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all() else None
+
+
+def _polygons(ax: Any, shapes: Any, **style: Any) -> Any:
+    from matplotlib.collections import PatchCollection
+    from shapely.plotting import patch_from_polygon
+
+    patches = [patch_from_polygon(shape) for shape in shapes]
+    width = min(0.5, 10 / np.sqrt(len(shapes)))
+    drawn = PatchCollection(patches, linewidth=width, rasterized=len(shapes) > MANY, **style)
+    return ax.add_collection(drawn)
+
+
+def _frame(ax: Any, points: Points) -> None:
+    """True shapes, and no ticks."""
+    latitude = np.radians(np.clip(points.xy[:, 1].mean(), -80, 80)) if points.geographic else 0
+    ax.set_aspect(1 / np.cos(latitude))
+    ax.autoscale_view()
+    ax.set_axis_off()
+
+
+def choropleth(
+    values: Any,
+    model: Any = None,
+    *,
+    coords: Any = None,
+    centre: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """A map of one value for each unit, such as a column of predictions or of impacts.
+
+    `values` is a Series indexed by id. The places are `coords` (a GeoDataFrame, or two columns),
+    else the model's geometry. With `centre`, the colours diverge from that value. Missing values
+    are grey.
+    """
+    from matplotlib import colormaps
+
+    model = None if model is None else model_of(model, None if isinstance(model, Fit) else model)
+    if model is not None:
+        ids = model._design.ids
+    elif isinstance(values, pd.Series):
+        ids = values.index
+    else:
+        ids = coords.index if isinstance(coords, pd.DataFrame) else pd.RangeIndex(len(values))
+    numbers, (points, shapes) = by_unit(values, ids), _places(model, coords, ids)
+    # Among many units, a few wild values would leave the rest in one colour.
+    tail = 0.005 if len(ids) > 1000 else 0
+    low, high = np.nanquantile(numbers, [tail, 1 - tail])
+    if centre is not None:
+        half = max(high - centre, centre - low) or 1.0
+        low, high = centre - half, centre + half
+    palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
+    ax = axes(ax)
+    if shapes is None:
+        size = float(np.clip(60_000 / len(ids), 0.4, 80))
+        style = {"linewidths": 0.3 * (len(ids) < 1000), "rasterized": len(ids) > MANY}
+        drawn = ax.scatter(*points.xy.T, s=size, edgecolors="0.4", **style)
+    else:
+        drawn = _polygons(ax, shapes, edgecolor="0.4")
+    drawn.set(array=numbers, cmap=palette, clim=(low, high))
+    label = plain(getattr(values, "name", None) or "")
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend="both" if tail else "neither")
+    _frame(ax, points)
+    return ax
+
+
+def fitted(result: Any, model: Any = None, *, coords: Any = None, ax: Any = None) -> Any:
+    """A map of the fitted values: the trend plus what the neighbours add to it."""
+    model = model_of(result, model)
+    design = model._design
+    values = design.y - residuals_of(result, model)
+    named = pd.Series(values, design.ids, name=f"Fitted {design.response}")
+    return choropleth(named, model, coords=coords, ax=ax)
+
+
+def residuals(result: Any, model: Any = None, *, coords: Any = None, ax: Any = None) -> Any:
+    """A map of the response less its fitted values, red above zero and blue below."""
+    model = model_of(result, model)
+    design = model._design
+    named = pd.Series(
+        residuals_of(result, model), design.ids, name=f"Residual of {design.response}"
+    )
+    return choropleth(named, model, coords=coords, centre=0.0, ax=ax)
+
+
+def _links(ax: Any, start: np.ndarray, end: np.ndarray, **style: Any) -> None:
+    from matplotlib.collections import LineCollection
+
+    # A path broken by NaN draws a thousand links for the cost of one.
+    path = np.stack([start, end, np.full_like(start, np.nan)], axis=1).reshape(-1, 2)
+    pieces = np.split(path, np.arange(3000, len(path), 3000))
+    ax.add_collection(LineCollection(pieces, rasterized=len(start) > MANY, **style))
+
+
+def neighbours(
+    source: Any,
+    *,
+    coords: Any = None,
+    directions: int | None = None,
+    rotation: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """The neighbour graph, with each link coloured by its direction, and islands marked.
+
+    `source` is a model, a fit, or `Weights` with `coords`. The sectors are those of `DCAR`, in
+    degrees anticlockwise from east. The default is the model's own, or else two.
+    """
+    model = source.model if isinstance(source, Fit) else source
+    model = model if hasattr(model, "_engine") else None
+    if model is not None and model.weights is None:
+        raise InputError("This model has no weights, so it has no neighbours to draw.")
+    weights, options = (
+        (as_weights(source), {}) if model is None else (model.weights, model._options)
+    )
+    points, shapes = _places(model, coords, weights.ids)
+    pairs = sparse.triu(weights.sparse + weights.sparse.T).tocoo()
+    measured = options.get("points") if coords is None else None
+    angles = bearings(measured or points, pairs.row, pairs.col)
+    directed = ~np.isnan(angles)
+    start, end = points.xy[pairs.row[directed]], points.xy[pairs.col[directed]]
+    sector, labels = sectors(
+        angles[directed],
+        options.get("directions", 2) if directions is None else directions,
+        options.get("rotation", 0.0) if rotation is None else rotation,
+    )
+    ax, width = axes(ax), float(np.clip(20 / np.sqrt(weights.n), 0.1, 1.3))
+    if shapes is not None:
+        _polygons(ax, shapes, facecolor="0.96", edgecolor="0.75")
+    for k, (label, colour) in enumerate(zip(labels, colours(len(labels)), strict=True)):
+        own = sector == k
+        text = f"{label}° ({own.sum():,} pairs)"
+        _links(ax, start[own], end[own], color=colour, linewidth=width, label=text)
+    if weights.n <= MANY:
+        ax.scatter(*points.xy.T, s=7 * width**2, color="0.15", linewidths=0, zorder=3)
+    alone = np.diff(weights.sparse.indptr) == 0
+    if alone.any():
+        text = f"islands ({alone.sum():,})"
+        ax.scatter(*points.xy[alone].T, marker="x", color="black", label=text, zorder=4)
+    ax.update_datalim(points.xy)
+    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    for handle in legend.legend_handles:
+        handle.set_linewidth(2)
+    _frame(ax, points)
+    return ax

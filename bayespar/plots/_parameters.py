@@ -1,0 +1,93 @@
+"""Plots of what was estimated."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from bayespar._errors import InputError
+from bayespar._logdet.region import directions, largest
+from bayespar._results.fit import Fit
+from bayespar._structures import Directional
+from bayespar.plots._common import COLOURS, GUIDE, axes, model_of, plain
+
+
+def impacts(
+    result: Any, model: Any = None, *, terms: Any = None, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """The average direct, indirect and total impacts of `terms`, with 1 - alpha intervals."""
+    model = model_of(result, model)
+    table = model.impacts(result, alpha)
+    wanted = list(table.index if terms is None else [terms] if isinstance(terms, str) else terms)
+    if not wanted or not set(wanted) <= set(table.index):
+        known = f"Choose among {', '.join(table.index)}." if len(table) else "Add a term to it."
+        raise InputError(f"The formula has no such terms with impacts. {known}")
+    table, rows, own = table.loc[wanted], np.arange(len(wanted)), ax is None
+    ax = axes(ax)
+    if own:
+        ax.figure.set_figheight(min(1.6 + 0.6 * len(rows), 40))
+    for k, (kind, marker) in enumerate({"direct": "o", "indirect": "s", "total": "D"}.items()):
+        height = rows + 0.22 * (k - 1)
+        ax.hlines(height, table[f"{kind}_lower"], table[f"{kind}_upper"], color=COLOURS[k])
+        ax.plot(table[kind], height, marker, color=COLOURS[k], markersize=5, label=kind)
+    ax.axvline(0, **GUIDE)
+    ax.set_yticks(rows, [plain(term) for term in wanted])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    response = plain(model._design.response)
+    if "scale" in table.attrs:
+        response += f" ({table.attrs['scale']} scale)"
+    ax.set_xlabel(f"Impact on {response}, with {100 - 100 * alpha:g}% intervals")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _outline(errors: Directional, inside: np.ndarray, pair: list[int]) -> np.ndarray:
+    """The edge of the admissible region as it is seen along the other deltas."""
+    from scipy.spatial import ConvexHull
+
+    rays = np.vstack([directions(errors.size, 300 * (errors.size - 1) ** 2), inside[:500]])
+    rays, region = rays[rays.any(axis=1)], errors.determinant.whole_region()
+    reach = np.concatenate([largest(some, region) for some in np.array_split(rays, 50)])
+    edge = (rays / reach[:, None])[:, pair]
+    return edge[ConvexHull(edge).vertices]
+
+
+def deltas(result: Any, model: Any = None, *, pair: Any = (0, 1), ax: Any = None) -> Any:
+    """The joint posterior of two of a DCAR's deltas, inside the region where the model is valid.
+
+    A fit shows its estimate and 95% ellipse. The diagonal is the CAR, and the dashed square is
+    Kyung and Ghosh's box. `pair` picks two of several directions by position.
+    """
+    model = model_of(result, model)
+    names = model._engine.names
+    place = [j for j, name in enumerate(names) if name.startswith("delta[")]
+    errors = None
+    if len(place) > 1 and hasattr(model, "_dependence"):
+        errors = model._dependence(model._design, model._options).errors
+    if not isinstance(errors, Directional):
+        raise InputError("This plot is of a DCAR with two or more directions. Fit one.")
+    pair = list(pair)
+    if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(len(place))):
+        raise InputError(f"pair={pair} must be two different positions below {len(place)}.")
+    points = model._uncertainty(result).points[:, place]
+    ax, labels = axes(ax), [names[place[k]] for k in pair]
+    edge = _outline(errors, points, pair)
+    ax.fill(*edge.T, facecolor="0.95", edgecolor="0.4", zorder=0, label="admissible")
+    side = 1 / (errors.scaled.radius or float(errors.determinant.gauge(np.ones(errors.size))))
+    square = side * np.array([[1, -1, -1, 1, 1], [1, 1, -1, -1, 1]])
+    ax.plot(*square, linestyle="--", label="box", **GUIDE)
+    ax.plot([-side, side], [-side, side], linestyle=":", label="equal (CAR)", **GUIDE)
+    shown, centre = points[:: -(-len(points) // 4000), pair], points[:, pair].mean(axis=0)
+    if len(points) > 1:
+        ax.scatter(*shown.T, s=5, color=COLOURS[0], alpha=0.25, linewidths=0, label="draws")
+    elif isinstance(result, Fit):
+        cov = result.cov_params().loc[labels, labels].to_numpy()
+        if np.isfinite(cov).all():
+            turn = np.linspace(0, 2 * np.pi, 121)
+            circle = np.sqrt(chdtri(2, 0.05)) * np.array([np.cos(turn), np.sin(turn)])
+            ellipse = centre[:, None] + np.linalg.cholesky(cov) @ circle
+            ax.plot(*ellipse, color=COLOURS[0], label="95% ellipse")
+    ax.plot(*centre, "o", color=COLOURS[1], label="mean" if len(points) > 1 else "estimate")
+    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax

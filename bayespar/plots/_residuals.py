@@ -1,0 +1,63 @@
+"""Plots of the dependence that a model has left unexplained."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._errors import InputError
+from bayespar._weights import align, as_weights, scaled
+from bayespar.plots._common import (
+    COLOURS,
+    GUIDE,
+    MANY,
+    axes,
+    by_unit,
+    model_of,
+    plain,
+    residuals_of,
+)
+
+
+def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None) -> Any:
+    """W z against z, with the line of slope z'Wz / z'z, and Moran's I = slope * n / sum(W).
+
+    z is the centred residuals of a result, or any Series by id together with `weights`. Those are
+    row-standardised; the default is the model's own W. n counts the units that have neighbours.
+    """
+    raw = isinstance(result, pd.Series | np.ndarray | list)
+    model = None if raw and model is None else model_of(result, model)
+    if weights is None and (model is None or model.weights is None):
+        raise InputError("A Moran scatter needs neighbours. Pass weights=.")
+    scale = model._design.scale if weights is None else "row"
+    weights = model.weights if weights is None else as_weights(weights)
+    if model is not None:
+        weights = align(weights, model._design.ids)
+    elif weights.positional and isinstance(result, pd.Series):
+        weights = align(weights, result.index)
+    z = by_unit(result, weights.ids) if raw else residuals_of(result, model)
+    name = (getattr(result, "name", None) or "Value") if raw else "Residual"
+    if (missing := np.isnan(z)).any():
+        z, weights = z[~missing], weights.subset(weights.ids[~missing])
+    if not np.ptp(z) or not weights.sparse.nnz:
+        raise InputError("Moran's I needs values that vary, and links between their units.")
+    z, matrix = z - z.mean(), scaled(weights, scale).matrix
+    lagged = matrix @ z
+    slope = z @ lagged / (z @ z)
+    statistic = slope * (weights.n - len(weights.islands)) / matrix.sum()
+    ax = axes(ax)
+    if len(z) > MANY:
+        cells = ax.hexbin(z, lagged, gridsize=70, bins="log", mincnt=1, linewidths=0.1)
+        ax.figure.colorbar(cells, ax=ax, label="Units")
+    else:
+        size = float(np.clip(4000 / len(z), 5, 25))
+        ax.scatter(z, lagged, s=size, color=COLOURS[0], alpha=0.65, linewidths=0)
+    ax.axhline(0, **GUIDE)
+    ax.axvline(0, **GUIDE)
+    ends = np.array([z.min(), z.max()])
+    ax.plot(
+        ends, lagged.mean() + slope * ends, color=COLOURS[1], label=f"Moran's I = {statistic:.3f}"
+    )
+    ax.set(xlabel=f"{plain(name)}, centred", ylabel="Its spatial lag")
+    ax.legend(loc="upper left")
+    return ax
