@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eig_banded, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .lanczos import probe
 from .region import Basis, directions
 from .spectrum import JointDeterminant
 
@@ -146,7 +147,7 @@ class Banded(JointDeterminant):
         stack = _stack(self.bands)
         basis = Basis([stack[k * size : (k + 1) * size] for k in range(count)])
         floor = 1e-12 * (self.bands.max() or 1)
-        start = np.random.default_rng(0).standard_normal(size)
+        start = probe(size, 0)
         # The worst directions go first, since their vectors also serve those beside them.
         rounds = [directions(count, 128)] * (len(tolerances) - 1) + [directions(count, 2048)]
         for tolerance, v in ((t, v) for t, vs in zip(tolerances, rounds, strict=True) for v in vs):

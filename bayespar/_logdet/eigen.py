@@ -1,5 +1,7 @@
 """Exact spectra: the eigenvalues of W are those of its strongly connected blocks."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -79,7 +81,7 @@ class Blocks:
         return found
 
     def _of_general(self) -> list[np.ndarray]:
-        solver = np.linalg.eigvalsh if self.symmetric else np.linalg.eigvals
+        solver: Any = np.linalg.eigvalsh if self.symmetric else np.linalg.eigvals
         if self.sizes.size == 1:
             return [solver(self.matrix.toarray())] if self.general[0] else []
         found = []
@@ -113,9 +115,12 @@ def merge(values: np.ndarray) -> Spectrum:
     return Spectrum(folded[first, None], counts)
 
 
-def real_interval(values: np.ndarray, largest_row_sum: float) -> tuple[float, float]:
+def real_interval(
+    values: np.ndarray, known: float | None, largest_row_sum: float
+) -> tuple[float, float]:
     """(1 / least real eigenvalue, 1 / greatest), or -1 / radius where none is negative."""
     radius = float(np.abs(values).max(initial=0)) or largest_row_sum or 1.0
+    radius = max(radius, known or 0)
     # Rounding scatters a defective eigenvalue around its true place, off the axis or off zero.
     least = float(values.real[np.abs(values.imag) <= 2e-4 * radius].min(initial=0))
     return 1 / (least if least < -1e-3 * radius else -radius), 1 / radius
@@ -124,9 +129,11 @@ def real_interval(values: np.ndarray, largest_row_sum: float) -> tuple[float, fl
 class Exact(Determinant):
     """f from all the eigenvalues, on fewer nodes if they are many and `compress` allows it."""
 
-    def __init__(self, blocks: Blocks, largest_row_sum: float, compress: bool) -> None:
+    def __init__(
+        self, blocks: Blocks, radius: float | None, largest_row_sum: float, compress: bool
+    ) -> None:
         self.spectrum = whole = merge(blocks.eigenvalues())
-        self.interval = real_interval(whole.nodes[:, 0], largest_row_sum)
+        self.interval = real_interval(whole.nodes[:, 0], radius, largest_row_sum)
         self.method = "eigen" if blocks.general.any() else "closed form"
         if compress and whole.weights.size > _MOST_NODES:
             self._compress(whole.nodes[:, 0], whole.weights)

@@ -1,6 +1,8 @@
 """Factorisations of one sparse matrix: determinant, solves, draws and entries of the inverse."""
 
 import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
@@ -47,6 +49,15 @@ def _canonical(matrix: Any) -> sp.csr_array:
         raise np.linalg.LinAlgError("Only a finite square matrix can be factorised.")
     matrix.sum_duplicates()
     return matrix
+
+
+def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Run jobs on threads of their own, so that this one is free to feel an interrupt."""
+    pool = ThreadPoolExecutor(len(jobs))
+    try:
+        return [future.result() for future in [pool.submit(job) for job in jobs]]
+    finally:
+        pool.shutdown(wait=False)
 
 
 def row_numbers(matrix: sp.csr_array) -> np.ndarray:
@@ -199,11 +210,17 @@ class _Qdldl(_Cholesky):
 
         starts = np.append(0, np.cumsum(np.bincount(rows))).astype(columns.dtype)
         upper = sp.csc_matrix((values, columns, starts), shape=self.matrix.shape)
-        if self._workspace.solver is not None:
-            self._workspace.solver.update(upper, upper=True)
-            return
+        # Taken out while in use: after an interrupt, its thread may still be writing to it.
+        solver, self._workspace.solver = self._workspace.solver, None
+
+        def job() -> Any:
+            if solver is None:
+                return qdldl.Solver(upper, upper=True)
+            solver.update(upper, upper=True)
+            return solver
+
         try:
-            self._workspace.solver = qdldl.Solver(upper, upper=True)
+            self._workspace.solver = side_by_side([job])[0] if values.size > 1e6 else job()
         except RuntimeError as error:
             raise NotPositiveDefinite("The matrix has a zero pivot.") from error
 

@@ -17,20 +17,28 @@ _MOST_REFUSALS, _MOST_STRAYS = 12, 6
 _NARROW = 5.0  # a request this many natural units wide is about an estimate, not a posterior
 
 
+class Box:
+    """The smallest box around some points, along their principal axes."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))[1]
+        turned = points @ self._axes
+        margin = 1e-9 * np.ptp(turned, axis=0)
+        self._low, self._high = turned.min(axis=0) - margin, turned.max(axis=0) + margin
+
+    def holds(self, points: np.ndarray) -> bool:
+        turned = points @ self._axes
+        return bool(np.all((turned >= self._low) & (turned <= self._high)))
+
+
 @dataclass(frozen=True)
 class _Check:
-    """A box in which f has been checked, and the doubt that the check leaves acceptable."""
+    """Where f has been checked, and the doubt, in tolerances, that the check leaves acceptable."""
 
-    axes: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    box: Box
     doubt: float
     narrow: bool
     error: float
-
-    def holds(self, points: np.ndarray) -> bool:
-        turned = points @ self.axes.T
-        return bool(np.all((turned >= self.low) & (turned <= self.high)))
 
 
 class Fitted(Determinant):
@@ -140,7 +148,7 @@ class Fitted(Determinant):
         return self.values is not None and self.values.size < _CHEAP_BELOW
 
     def _is_covered(self, points: np.ndarray) -> bool:
-        checks = [check for check in self._checks if check.holds(points)]
+        checks = [check for check in self._checks if check.box.holds(points)]
         if not checks:
             return False
         # The margin stops a request on the border between the tolerances from changing sides.
@@ -200,12 +208,8 @@ class Fitted(Determinant):
                 'exact values, and the log-likelihood shares that error. logdet="eigen" is exact '
                 "if the weights are small enough."
             )
-        axes = np.linalg.eigh(np.atleast_2d(np.cov(corners.T)))[1].T
-        turned = corners @ axes.T
-        margin = 1e-9 * np.ptp(turned, axis=0)
-        box = turned.min(axis=0) - margin, turned.max(axis=0) + margin
         acceptable = max(2 * doubt, 2 / max(scale, 1e-3))
-        self._checks.append(_Check(axes, *box, acceptable, radius <= _NARROW, self.error))
+        self._checks.append(_Check(Box(corners), acceptable, radius <= _NARROW, self.error))
         return True
 
     def _refused(self, points: np.ndarray, point: np.ndarray) -> None:

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 from .._errors import InputError
 from .._progress import notice
 from .eigen import free_memory
-from .factor import row_numbers
+from .factor import row_numbers, side_by_side
 from .ordering import children_first, minimum_degree
-from .values import Pencil, Values, side_by_side
+from .values import Pencil, Values
 
 _PANEL, _STRIP = 32, 128
 

@@ -99,7 +99,7 @@ class SymmetricGuess(Guess):
     def belief(self, share: float = 1.0) -> Belief:
         ladder = self._ladder()
         rules = [self._first.quadrature(share), *(other[share] for other in self._others)]
-        weights = ladder.transfer([(np.clip(x, *self.ends), w) for x, w in rules], 1e-10)
+        weights = ladder.transfer([(np.clip(x, *self.ends), w) for x, w in rules], 1e-10, 1e8)
         # A normal probe counts a mass m with variance 2 m.
         variances = 2 * ladder.smooth(ladder.share_out(*rules[0])) + 0.02
         variances[[0, -1]] += 1
@@ -134,6 +134,8 @@ class DirectedGuess(Guess):
     def _extreme(self, which: str, count: int) -> np.ndarray:
         """The leftmost or rightmost eigenvalues, or none if Arnoldi's method does not settle."""
         size = self.matrix.shape[0]
+        if size <= 40:
+            return np.linalg.eigvals(self.matrix.toarray()).astype(complex)
         with progress("Finding the end of the interval") as advance:
 
             def product(vector: np.ndarray) -> np.ndarray:
@@ -141,9 +143,8 @@ class DirectedGuess(Guess):
                 return self.matrix @ vector
 
             operator = LinearOperator(self.matrix.shape, product, dtype=float)
-            options = {"ncv": min(size, 40), "maxiter": 100, "tol": 1e-11, "v0": probe(size, 0)}
+            options = {"ncv": 40, "maxiter": 100, "tol": 1e-11, "v0": probe(size, 0)}
             try:
-                count = min(count, size - 2)
                 return eigs(operator, count, which=which, return_eigenvectors=False, **options)
             except ArpackError:
                 return np.zeros(0, complex)

@@ -11,7 +11,7 @@ from scipy.linalg import qr
 
 from .._progress import progress
 from .belief import Belief, exact_traces, features, ridge, traces_along, with_moments
-from .fitted import COARSE, FINE, Fitted
+from .fitted import COARSE, FINE, Box, Fitted
 from .lanczos import Lanczos
 from .region import Basis, boundary, directions, largest, spread_out
 from .single import Single
@@ -73,9 +73,12 @@ class Several(Fitted, JointDeterminant):
         self._basis.add(np.ones(balance.size))
         self._whole: np.ndarray | None = None
         self._rays: list[_Ray] = []
+        self._probed: list[tuple[Box, float]] = []
         self._focus = np.zeros((0, self._count))
         lines = spread_out(directions(self._count, 256), self._count**2 + 4, lines=True)
-        starts = [(v, _FIRST_STEPS, (0, -1)) for v in lines]
+        starts: list[tuple[np.ndarray, int, tuple[int, ...]]] = [
+            (v, _FIRST_STEPS, (0, -1)) for v in lines
+        ]
         if balance.size < _LIGHT_BELOW:
             # Real data mostly lie near the edge where every delta is about 1.
             tilts = directions(self._count - 1, 64)
@@ -103,14 +106,14 @@ class Several(Fitted, JointDeterminant):
 
     def whole_region(self) -> np.ndarray:
         if self._whole is None:
-            basis, passes = self._basis.copy(), 0
-            with progress("Mapping the admissible region") as advance:
-                for v in directions(self._count, 40 * self._count**2):
-                    run = self._settled(v, 3e-3)
-                    passes = 0 if self._improve(basis, v, run, 5e-4) else passes + 1
+            basis, total = self._basis.copy(), 12 * self._count**2
+            lines = spread_out(directions(self._count, 20 * total), total, lines=True)
+            with progress("Mapping the admissible region", len(lines)) as advance:
+                for v in lines:
+                    run = Lanczos(self._pencil(v), 0, 100, keep=True)
+                    self._improve(basis, v, run, 3e-4)
+                    self._improve(basis, -v, run, 3e-4, end=0)
                     advance()
-                    if passes >= 8 * self._count:
-                        break
             self._whole = basis.projected
         return self._whole
 
@@ -160,7 +163,7 @@ class Several(Fitted, JointDeterminant):
         return self._inside(points, 1 - _SLIVER * (1 - self._reach(points.mean(axis=0))))
 
     def _nugget(self, trials: np.ndarray) -> float:
-        # Beside the edge the nodes cannot match every value, and forcing them to gives wild weights.
+        # Beside the edge the nodes cannot match every value, and trying gives wild weights.
         return 0.05 if self._reach(trials).max() > 1 - _NEAR else 0.002
 
     def _is_astray(self, points: np.ndarray) -> bool:
@@ -173,11 +176,11 @@ class Several(Fitted, JointDeterminant):
         if not near and self._count == 2 and self.values is not None:
             return False
         followed = self._followed(points)
-        if any(check.holds(followed) for check in self._checks) and (
-            1 - self._reach(followed).max() >= 0.3 * (1 - self._reach(self._focus).max(initial=0))
-        ):
+        gap = 1 - self._reach(followed).max()
+        if any(box.holds(followed) and gap >= 0.3 * least for box, least in self._probed):
             return False
-        corners = self._pad(self._followed(points))[0]
+        corners = self._pad(followed)[0]
+        self._probed.append((Box(corners), 1 - self._reach(corners).max()))
         corners = corners[self._reach(corners) > 0.25 * self._reach(corners).max()]
         gaps = np.maximum(1 - self._reach(corners), 1e-7)
         units = corners / np.linalg.norm(corners, axis=1, keepdims=True)
@@ -234,6 +237,17 @@ class Several(Fitted, JointDeterminant):
         core = centre + 0.15 * (trials[::3] - centre)
         tight = np.full(len(core), FINE if self._is_cheap else 10 * FINE)
         return np.vstack([trials, core]), np.append(allowed, tight)
+
+    def _standard_error(self, points: np.ndarray) -> float:
+        """Also counts how far the spectrum is from the nearest rays, which it only approximates."""
+        middle, misfit = points.mean(axis=0), 0.0
+        gap = np.array([1 - self._reach(middle)])
+        aims = np.array([ray.direction / np.linalg.norm(ray.direction) for ray in self._rays])
+        for at in np.argsort(-np.abs(aims @ middle))[: self._count + 1]:
+            places, values, _ = self._rays[at].observations(gap, 1.0)
+            side = np.argmax(places @ middle)
+            misfit = max(misfit, abs(float(values[:, side].mean() - self.value(places[side]))))
+        return float(np.hypot(super()._standard_error(points), misfit))
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes as shrunken points of the range's rim, and a rough mass for each."""

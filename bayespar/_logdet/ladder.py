@@ -20,7 +20,7 @@ class Ladder:
     ) -> None:
         self.ends = ends
         first, last = np.log(np.clip(finest, 1e-8, 1e-2)) * [1, -1]
-        self._span = first, last
+        self._steps = np.arange(first - 1, last + 1, 0.25)
         spacing = _SPACING * (1.25 if angles else 1)
         self.rungs = np.linspace(first, last, int((last - first) / spacing) + 1)
         shares = [np.concatenate([[0], expit(self.rungs), [1]])]
@@ -40,6 +40,12 @@ class Ladder:
         places = np.log(distances[0]) - np.log(distances[1])
         return np.clip(places, self.places[0], self.places[self.real - 1])
 
+    def _snap(self, values: np.ndarray) -> np.ndarray:
+        """Move values that lie beyond the last rung to the end itself."""
+        places = self.place(values)
+        values = np.where(places < self.rungs[0], self.ends[0], values)
+        return np.where(places > self.rungs[-1], self.ends[1], values)
+
     def share_out(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Split each weight between the two real nodes beside its value."""
         at = np.interp(self.place(values), self.places[: self.real], np.arange(self.real))
@@ -56,18 +62,26 @@ class Ladder:
     def grid(self, offset: float = 0.0) -> np.ndarray:
         """Values of rho, (m, 1), that resolve every rung. Another offset falls between them."""
         low, high = 1 / self.ends
-        shares = expit(np.arange(self._span[0] - 1, self._span[1] + 1, 0.25) + 0.25 * offset)
+        shares = expit(self._steps + 0.25 * offset)
         return (low + (high - low) * shares)[:, None]
 
-    def transfer(self, spectra: list[tuple[np.ndarray, np.ndarray]], slack: float) -> np.ndarray:
-        """Weights (P, J) that give each spectrum's f, to about `slack` times the total mass."""
+    def transfer(
+        self, spectra: list[tuple[np.ndarray, np.ndarray]], slack: float, at_ends: float = 0
+    ) -> np.ndarray:
+        """Weights (P, J) that give each spectrum's f, to about `slack` times the total mass.
+
+        `at_ends` adds to that mass beside the last rungs.
+        """
         grid = self.grid()
+        spectra = [(self._snap(values), weights) for values, weights in spectra]
         rough = np.array([self.share_out(*spectrum) for spectrum in spectra])
         scale = self.smooth(rough.mean(axis=0)) + 0.1
         design = features(grid, self.nodes)
         gaps = np.array([evaluate(grid, *spectrum) for spectrum in spectra]) - rough @ design.T
-        noise = slack * scale.sum()
-        return rough + scale * ridge(design * scale / noise, gaps / noise)
+        # Mass among the last rungs cannot be matched there, and trying gives wild weights.
+        beyond = np.minimum(self._steps - self.rungs[0], self.rungs[-1] - self._steps)
+        noise = slack * (scale.sum() + at_ends * np.exp(-2 * beyond))
+        return rough + scale * ridge(design * scale / noise[:, None], gaps / noise)
 
 
 def evaluate(points: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -189,7 +189,7 @@ def children_first(
     for r in range(pivots.size - 1, -1, -1):
         p = pivots[r]
         if parent[p] < 0:
-            free[p], top = top - 1, top - extent[p]
+            free[p], top = top - 1, top - int(extent[p])
         else:
             free[p] = free[parent[p]] - 1
             free[parent[p]] -= extent[p]

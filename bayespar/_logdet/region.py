@@ -40,7 +40,8 @@ def boundary(v: np.ndarray, projected: np.ndarray) -> np.ndarray:
 
 def spread_out(units: np.ndarray, most: int, lines: bool = False) -> np.ndarray:
     """The first unit vector, then each time the furthest from those taken (or their opposites)."""
-    chosen, nearness = [], np.full(len(units), -1.0)
+    chosen: list[np.ndarray] = []
+    nearness = np.full(len(units), -1.0)
     while len(chosen) < most and nearness.min() < 1 - 1e-14:
         chosen.append(units[np.argmin(nearness)])
         cosines = units @ chosen[-1]

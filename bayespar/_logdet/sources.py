@@ -50,7 +50,7 @@ def determinant(
     symmetric = balance is not None
     blocks = Blocks(matrix, symmetric)
     if method == "eigen" or blocks.matrix.nnz == 0 or (method == "auto" and blocks.are_quick):
-        return Exact(blocks, largest_row_sum, compress=method != "eigen")
+        return Exact(blocks, radius, largest_row_sum, compress=method != "eigen")
     (matrix,), work, _ = reorder([blocks.matrix], symmetric)
     del blocks
     values = _values(Pencil([matrix]), symmetric, work, method)

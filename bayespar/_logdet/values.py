@@ -1,7 +1,6 @@
 """Exact values of log|I - sum_k theta_k W_k|, by whichever factorisation suits the graph."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._errors import InputError
-from .factor import Factor, factorise, row_numbers, uses_cholmod
+from .factor import Factor, factorise, row_numbers, side_by_side, uses_cholmod
 
 # Work is the sum of the squared column counts of the factor: about its arithmetic.
 # Beyond these units or this estimated work, our own kernel repays its compilation.
@@ -84,15 +83,6 @@ class Values:
 
     def _value(self, lane: int, theta: np.ndarray) -> float:
         raise NotImplementedError
-
-
-def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Run jobs on threads of their own, so that this one is free to feel an interrupt."""
-    pool = ThreadPoolExecutor(len(jobs))
-    try:
-        return [future.result() for future in [pool.submit(job) for job in jobs]]
-    finally:
-        pool.shutdown(wait=False)
 
 
 class LibraryValues(Values):
