@@ -10,6 +10,19 @@ from pathlib import Path
 from bayespar._errors import InputError
 
 
+def writable(path: str | os.PathLike[str]) -> Path:
+    """Return the file that `path` stands for, refusing one that could not be written."""
+    # Resolving makes a symbolic link keep pointing at the new content.
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write {path}: the folder is read-only. Use another folder.")
+    return target
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` if the block ends without an exception.
@@ -17,12 +30,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     The yielded path does not exist yet and has the target's name, in a scratch folder beside
     the target. So writers that go by the suffix, or leave journals next to the file, just work.
     """
-    # Resolving makes a symbolic link keep pointing at the new content.
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
+    target = writable(path)
     try:
         folder = tempfile.mkdtemp(prefix=".partial-", dir=target.parent)
     except OSError as error:

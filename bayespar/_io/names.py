@@ -10,6 +10,10 @@ import pandas as pd
 from bayespar._errors import InputError, examples
 
 
+class NoColumnError(InputError):
+    """A table has no column of the name that was asked for."""
+
+
 def tidy(name: object) -> str:
     """Remove padding, and give accents and inner spaces one spelling."""
     return " ".join(unicodedata.normalize("NFC", str(name)).split())
@@ -31,7 +35,7 @@ def find_column[Name: Hashable](columns: Iterable[Name], name: Hashable) -> Name
         )
     close = difflib.get_close_matches(key, keys, n=1)
     hint = f" Did you mean {columns[keys.index(close[0])]!r}?" if close else ""
-    raise InputError(
+    raise NoColumnError(
         f"There is no column {name!r}.{hint} The columns are {examples(columns, most=20)}."
     )
 

@@ -31,6 +31,12 @@ NUMBER_LIKE = (
 )
 
 
+class ColumnError(InputError):
+    """A column cannot be given a type, though the rest of the table may be sound."""
+
+    column: str
+
+
 @dataclass(frozen=True)
 class Column:
     """A column's cells, with None for those that the user calls missing."""
@@ -42,7 +48,9 @@ class Column:
     def fail(self, index: int, message: str) -> NoReturn:
         """Refuse the column at one of its cells."""
         cell = self.words[int(index)].as_py()
-        raise InputError(f"{self.place(index)}: {cell!r:.40} in column {self.name!r} {message}")
+        error = ColumnError(f"{self.place(index)}: {cell!r:.40} in column {self.name!r} {message}")
+        error.column = self.name
+        raise error
 
 
 def blank(words: pa.Array, where: np.ndarray) -> pa.Array:

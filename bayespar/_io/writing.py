@@ -57,6 +57,20 @@ def _free(name: str, taken: pd.Index) -> str:
     return name
 
 
+def require_no_other_layers(target: Path) -> None:
+    """Refuse to replace a GeoPackage that holds more than the layer of its own name."""
+    import pyogrio
+
+    if target.is_file() and target.stat().st_size:
+        with stored.reading(target, "a GeoPackage, so it will not be replaced"):
+            layers = pyogrio.list_layers(stored.gdal_source(target, None))
+        if others := [name for name, _ in layers if name != target.stem]:
+            raise InputError(
+                f"Replacing {target.name} would lose its layers {examples(others)}. "
+                "Write to a new file."
+            )
+
+
 def _write_geopackage(frame: pd.DataFrame, target: Path) -> None:
     import pyogrio
 
@@ -68,14 +82,7 @@ def _write_geopackage(frame: pd.DataFrame, target: Path) -> None:
             f"A GeoPackage cannot tell the columns {examples(frame.columns[twins])} apart. "
             "Rename one."
         )
-    if target.is_file() and target.stat().st_size:
-        with stored.reading(target, "a GeoPackage, so it will not be replaced"):
-            layers = pyogrio.list_layers(stored.gdal_source(target, None))
-        if others := [name for name, _ in layers if name != target.stem]:
-            raise InputError(
-                f"Replacing {target.name} would lose its layers {examples(others)}. "
-                "Write to a new file."
-            )
+    require_no_other_layers(target)
     options = {"FID": _free("fid", frame.columns), "GEOMETRY_NAME": _free("geom", frame.columns)}
     with atomic_path(target) as temporary:
         pyogrio.write_dataframe(frame, temporary, target.stem, "GPKG", layer_options=options)

@@ -31,7 +31,9 @@ def require_own(model: "Model", result: Any) -> None:
     else:
         raise InputError("The result must be a fit from fit(), or a posterior from sample().")
     if not own:
-        raise InputError("This result is of another model or other data. Use the model that gave it.")
+        raise InputError(
+            "This result is of another model or other data. Use the model that gave it."
+        )
 
 
 class OutputMethods:

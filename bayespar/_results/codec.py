@@ -132,7 +132,10 @@ def _column_parts(column: Any) -> tuple[str, dict[str, Any]]:
         }
     if isinstance(column.dtype, pd.PeriodDtype):
         return "column", {"values": np.asarray(column.astype(str)), "dtype": str(column.dtype)}
-    return "column", {"values": np.asarray(column), "dtype": str(column.dtype)}
+    # NumPy would turn whole numbers with a gap into floats.
+    gaps = getattr(column.dtype, "na_value", None) is pd.NA and column.isna().any()
+    values = np.asarray(column, object if gaps else None)
+    return "column", {"values": values, "dtype": str(column.dtype)}
 
 
 def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:

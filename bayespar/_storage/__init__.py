@@ -3,14 +3,12 @@
 import os
 from typing import Any
 
-import xarray as xr
-
 import bayespar
-from bayespar._inference.nuts import Draws
 from bayespar._models.base import Model
 from bayespar._results import netcdf
 from bayespar._results.fit import Fit
 from bayespar._storage.encoders import restore_encoders
+from bayespar._storage.pointwise import log_likelihood
 
 __all__ = ["load"]
 
@@ -33,13 +31,5 @@ def load(path: str | os.PathLike[str], *, formula: str | None = None) -> Any:
         if "fit" in document:
             return Fit(model, *document["fit"])
         if document["on_demand"]:
-            tree["log_likelihood"] = _log_likelihood(model, tree["posterior"].to_dataset())
+            tree["log_likelihood"] = log_likelihood(model._engine, tree)
     return model, tree
-
-
-def _log_likelihood(model: Any, draws: xr.Dataset) -> xr.Dataset:
-    """The group that was too large to store, computed again when it is read."""
-    ordered = draws.transpose("chain", "draw", ...)
-    values = {str(name): array.to_numpy() for name, array in ordered.data_vars.items()}
-    terms = model._engine.tree(Draws(values, {}), [])["log_likelihood"].to_dataset()
-    return terms.assign_coords(chain=draws["chain"], draw=draws["draw"])

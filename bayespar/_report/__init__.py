@@ -1,0 +1,39 @@
+"""One self-contained page about a result."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bayespar._errors import InputError
+from bayespar._io.atomic import atomic_path, writable
+
+__all__ = ["report"]
+
+
+def report(
+    result: Any,
+    path: str | os.PathLike[str],
+    model: Any = None,
+    *,
+    alpha: float = 0.05,
+    diagnostics: bool = True,
+) -> None:
+    """Write an HTML page of the model, estimates, impacts, diagnostics, maps and posterior plots.
+
+    `result` is a fit, or a posterior together with its `model`. The page needs no other file and
+    runs no script. Maps need a model of a GeoDataFrame, or one with coordinates.
+    `diagnostics=False` leaves out the tests, which refit a count or multilevel model 99 times.
+    """
+    from bayespar._models.output import require_own
+    from bayespar._report.findings import further
+    from bayespar._report.page import render
+    from bayespar.plots._common import model_of
+
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"Cannot write a report to {path}. Use the suffix .html.")
+    writable(path)
+    model = model_of(result, model)
+    require_own(model, result)
+    page = render(model, result, further(model, result, alpha, diagnostics), alpha)
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, "utf-8")

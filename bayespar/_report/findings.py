@@ -1,0 +1,120 @@
+"""What there is to say about a result, whether it is a fit or a posterior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._errors import InputError
+from bayespar._results.fit import Fit, normal_quantile
+from bayespar._results.summary import Summary
+
+
+def has_rates(model: Any) -> bool:
+    """Whether the response is a count or binary."""
+    return model._options.get("family", "gaussian") != "gaussian"
+
+
+def chains_of(model: Any, posterior: Any) -> np.ndarray:
+    """The draws of the model's parameters, (chain, draw, parameter)."""
+    draws = model._engine.draws(posterior)
+    return draws.reshape(posterior["posterior"].sizes["chain"], -1, draws.shape[1])
+
+
+def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
+    """A fit's summary, or the like for a posterior, with equal-tailed intervals."""
+    if isinstance(result, Fit):
+        return result.summary(alpha)
+    from arviz_stats.base import array_stats
+
+    normal_quantile(alpha)
+    draws = chains_of(model, result)
+    (chains, count, _), flat = draws.shape, draws.reshape(-1, draws.shape[2])
+    table = pd.DataFrame({"mean": flat.mean(axis=0), "sd": flat.std(axis=0)}, model._engine.names)
+    for share in (alpha / 2, 1 - alpha / 2):
+        table[f"{100 * share:g}%"] = np.quantile(flat, share, axis=0)
+    axes = {"chain_axis": 0, "draw_axis": 1}
+    with np.errstate(all="ignore"):
+        table["ess"] = array_stats.ess(draws, **axes) if count >= 4 else np.nan
+        table["R-hat"] = array_stats.rhat(draws, **axes) if count >= 4 and chains > 1 else np.nan
+    labels, drawn = result["posterior"].attrs, f"{chains:,} x {count:,}"
+    if "sample_stats" in result.children and "diverging" in result["sample_stats"]:
+        drawn += f" by NUTS, {int(result['sample_stats']['diverging'].sum()):,} divergent"
+    computed = [line.partition(": ")[::2] for line in labels.get("computation", "").splitlines()]
+    facts = [*model._facts(), *computed, ("Draws", drawn)]
+    notes = labels.get("warnings", "").splitlines()
+    return Summary(f"{model._title}, by posterior", facts, table, notes)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A table under a title, or else the reason why this model has none."""
+
+    title: str
+    table: pd.DataFrame | None
+    note: str
+
+
+def _finding(title: str, note: str, method: Any, *arguments: Any, **options: Any) -> Finding:
+    try:
+        return Finding(title, method(*arguments, **options), note)
+    except InputError as error:
+        return Finding(title, None, str(error))
+
+
+def further(
+    model: Any, result: Any, alpha: float = 0.05, diagnostics: bool = True
+) -> dict[str, Finding]:
+    """The impacts and the diagnostics."""
+    cover = f"{100 - 100 * alpha:g}%"
+    impacts = (
+        "The average change in the expected response when a term rises by 1: at the unit itself "
+        f"(direct), by way of other units (indirect) and in all, with {cover} intervals."
+    )
+    if has_rates(model):
+        impacts += f" They are on the scale of the {model._engine.family.link} link."
+    tests = (
+        "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
+        "something that the model has left unexplained."
+    )
+    return {
+        "impacts": _finding("Impacts", impacts, _impacts, model, result, alpha),
+        "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
+    }
+
+
+def _impacts(model: Any, result: Any, alpha: float) -> pd.DataFrame:
+    design = model._design
+    if model._engine.lag is None and not design.lagged:
+        raise InputError("No term reaches other units, so each impact is the term's coefficient.")
+    if not len(wide := model.impacts(result, alpha)):
+        raise InputError("The model has no terms besides the intercept.")
+    columns = {"estimate": "", "sd": "_sd", "lower": "_lower", "upper": "_upper"}
+    rows = {
+        (term, kind): {name: wide.loc[term, kind + end] for name, end in columns.items()}
+        for term in wide.index
+        for kind in ("direct", "indirect", "total")
+    }
+    return pd.DataFrame.from_dict(rows, "index")
+
+
+def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:
+    if not wanted:
+        raise InputError("The tests of the residuals were not run.")
+    table = model.diagnostics(result).rename(columns={"pvalue": "p"})
+    return table.dropna(axis=1, how="all")
+
+
+def by_unit(model: Any, result: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """Each unit's observed and fitted value and its residual, and its rate if it has one."""
+    design, rates = model._design, None
+    if has_rates(model):
+        rates = model.predict(result, alpha=alpha)
+        fitted = rates["mean"].to_numpy()
+    else:
+        point = model._uncertainty(result).points.mean(axis=0)
+        fitted = design.y - model._engine.residuals(point)
+    columns = {"observed": design.y, "fitted": fitted, "residual": design.y - fitted}
+    table = pd.DataFrame(columns, design.ids)
+    return table if rates is None else table.join(rates.filter(like="rate"))

@@ -1,0 +1,82 @@
+"""`bayespar fit`: one model, its tables and its files."""
+
+import textwrap
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from bayespar._errors import InputError, SpatialWarning
+from bayespar._inference.lattice import LatticeEngine
+from bayespar._io import write_table
+from bayespar._report.findings import by_unit, estimates, further
+from bayespar._report.page import render
+from bayespar._report.tables import as_text
+from bayespar._results.fit import Fit
+from bayespar.cli.models import build_models, estimate
+from bayespar.cli.outputs import Answer, require_shapes, with_shapes
+
+
+def run(args: Namespace) -> Answer:
+    if len(args.model) > 1:
+        raise InputError("fit takes one model. For several, use `bayespar compare`.")
+    data, models = build_models(args, args.data)
+    require_shapes(args.output, data)
+    model = models[args.model[0]]
+    result = estimate(args, model)
+    # The tests of the other models take many more fits, so they wait to be asked for.
+    usual = bool(args.report) or isinstance(model._engine, LatticeEngine)
+    tested = usual if args.diagnostics is None else args.diagnostics
+    summary = estimates(model, result, args.alpha)
+    findings = further(model, result, args.alpha, tested)
+    texts = [repr(summary)]
+    for finding in findings.values():
+        if finding.table is not None:
+            texts.append(
+                f"{finding.title}\n{as_text(finding.table)}\n{textwrap.fill(finding.note, 78)}"
+            )
+    if args.sample:
+        texts.append("Priors\n" + repr(model.priors))
+
+    files: dict[str, Any] = {}
+    if args.save:
+        files[args.save] = lambda path: model.save(result, path)
+    if args.output:
+        units = with_shapes(by_unit(model, result, args.alpha), data, args.output)
+        files[args.output] = lambda path: write_table(units, path)
+    if args.report:
+        page = render(model, result, findings, args.alpha)
+        files[args.report] = lambda path: path.write_text(page, "utf-8")
+
+    record = {"model": args.model[0], "formula": model.formula}
+    if args.json:
+        record |= (
+            _of_posterior(model, summary.table) if args.sample else _of_fit(result, args.alpha)
+        )
+        record |= {name: finding.table for name, finding in findings.items()}
+        record |= {"facts": dict(summary.facts), "notes": summary.notes}
+    return Answer("\n\n".join(texts), record, files, args.sample or result.converged)
+
+
+def _of_fit(fit: Fit, alpha: float) -> dict[str, Any]:
+    names = ("params", "bse", "llf", "aic", "bic", "nobs", "converged", "method", "cov_type")
+    interval = fit.conf_int(alpha)
+    return {name: getattr(fit, name) for name in names} | {
+        # The summary leaves out the tests that do not hold.
+        "pvalues": fit.summary().table["p"],
+        "lower": interval[0],
+        "upper": interval[1],
+    }
+
+
+def _of_posterior(model: Any, table: Any) -> dict[str, Any]:
+    """Posterior moments under a fit's names. `llf` keeps its meaning: the likelihood's maximum."""
+    names = ("params", "bse", "lower", "upper", "ess", "r_hat")
+    with warnings.catch_warnings():
+        # Doubts about that fit's standard errors say nothing about the posterior.
+        warnings.simplefilter("ignore", SpatialWarning)
+        try:
+            fit = model.fit()
+            llf = fit.llf if fit.converged else None
+        except InputError:
+            llf = None
+    return dict(table.set_axis(names, axis=1).items()) | {"llf": llf, "method": "posterior"}

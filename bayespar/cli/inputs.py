@@ -1,0 +1,276 @@
+"""From files and flags to a table and weights whose ids match."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayespar._errors import InputError, examples, warn
+from bayespar._io import find_column, read_table
+from bayespar._io.names import NoColumnError, as_text, tidy
+from bayespar._io.values import ColumnError
+from bayespar._weights import Weights, align
+from bayespar._weights.ids import match
+from bayespar.cli.messages import say
+
+_RULES = {
+    "queen": "queen",
+    "rook": "rook",
+    "knn": "knn:8",
+    "delaunay": "delaunay",
+    "distance": "distance or distance:2.5",
+    "grid": "grid:20x25 or grid:20x25:queen",
+    "series": "series",
+}
+READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
+_OWN_FLAGS = {
+    "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
+    "knn": ("decay", "ties"),
+    "distance": ("power",),
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The flags among these that the user gave."""
+    found = {name: getattr(args, name, None) for name in names}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def refuse_flags(args: Namespace, names: Iterable[str], reason: str) -> None:
+    """A flag that would do nothing is more likely a mistake than a wish."""
+    if unused := given(args, names):
+        raise InputError(f"{flag(next(iter(unused)))} {reason}.")
+
+
+def kind_of(source: str) -> str:
+    """The name of the rule that builds the weights, or "file"."""
+    name = source.partition(":")[0].lower()
+    if name in _RULES:
+        return name
+    if Path(source).suffix:
+        return "file"
+    raise InputError(
+        f"The weights {source!r} are neither a file nor a rule. Give a .gal, .gwt, .kwt, .mtx or "
+        f".csv file, or one of: {', '.join(_RULES.values())}."
+    )
+
+
+def kinds_of(args: Namespace, sources: dict[str, str]) -> dict[str, str]:
+    """The kind of each set of weights, refusing flags that belong to none of them."""
+    kinds = {name: kind_of(source) for name, source in sources.items()}
+    for kind, names in _OWN_FLAGS.items():
+        if kind not in kinds.values():
+            refuse_flags(args, names, f"is only for {kind} weights. Leave it out")
+    if not kinds:
+        refuse_flags(args, ("symmetric",), "needs --weights")
+    return kinds
+
+
+def read_inputs(
+    args: Namespace, path: str | None, sources: dict[str, str]
+) -> tuple[Any, dict[str, Weights]]:
+    """The table, if there is one, and each set of weights in its row order."""
+    kinds = kinds_of(args, sources)
+    files = {name: read_weights(args, sources[name]) for name in sources if kinds[name] == "file"}
+    keys = [str(w.ids.name) for w in files.values() if w.ids.name is not None]
+    if path is None:
+        refuse_flags(args, (*READING, "id", "coords", "add_islands", "subset"), "needs a table")
+    data = None if path is None else read_data(args, path, keys[0] if keys else None)
+    found = {}
+    for name, source in sources.items():
+        if name not in files:
+            weights = build_weights(args, source, data)
+        else:
+            weights = files[name] if data is None else _matched(args, files[name], source, data)
+        found[name] = both_ways(args, weights)
+    return data, found
+
+
+def both_ways(args: Namespace, weights: Weights) -> Weights:
+    """max(B, B'), if `--symmetric` asks for it."""
+    if not args.symmetric:
+        return weights
+    weights._require_names()
+    links = weights.sparse.maximum(weights.sparse.T)
+    return Weights(links, None if weights.positional else weights.ids)
+
+
+def read_weights(args: Namespace, source: str) -> Weights:
+    try:
+        return Weights.read(
+            source, encoding=args.weights_encoding, **given(args, ("values", "positions"))
+        )
+    except InputError as error:
+        raise InputError(str(error).replace("encoding=", "--weights-encoding ")) from None
+
+
+def read_data(args: Namespace, path: str, key: str | None = None) -> pd.DataFrame:
+    """The table, indexed by `--id`, or else by the column `key` if it has one."""
+    options = given(args, READING)
+    if options.get("sep") in ("tab", "\\t"):
+        options["sep"] = "\t"
+    flags = given(args, ("formula", "case_weights", "trials", "order")).values()
+    used = {
+        tidy(n).casefold() for n in [*names_in(" + ".join(flags)), *flags, *(args.coords or ())]
+    }
+    key = args.id or key
+    while True:
+        try:
+            data = read_table(path, key, **options)
+            break
+        except NoColumnError:
+            if args.id or not key:
+                raise
+            key = None
+        except ColumnError as error:
+            # A flaw in a column that nothing reads cannot change the answer.
+            if error.column.casefold() in used:
+                raise
+            options["text"] = [*options.get("text", ()), error.column]
+    if key and not args.id:
+        say(f"Rows are matched to units by the column {data.index.name}.")
+    if args.coords and not getattr(data, "active_geometry_name", None) and _wants_shapes(args):
+        import geopandas
+
+        points = geopandas.points_from_xy(*coordinates(args, data).to_numpy().T)
+        crs = "EPSG:4326" if args.geographic else None
+        name = "geometry" + "_" * ("geometry" in data.columns)
+        data = geopandas.GeoDataFrame(data.assign(**{name: points}), geometry=name, crs=crs)
+    return data
+
+
+def names_in(formula: str) -> list[str]:
+    """Whatever may be a column in a formula."""
+    if not formula:
+        return []
+    # The formula's parser is slow to load, and `bayespar weights` has no use for it.
+    from bayespar._design.formula import _TOKEN
+
+    return [m["quoted"] or m["bare"] or m[0][1:-1] for m in _TOKEN.finditer(formula)]
+
+
+def _wants_shapes(args: Namespace) -> bool:
+    """Points are drawn in reports and written to GeoPackages, now or from a saved model."""
+    output = getattr(args, "output", None) or ""
+    return bool(given(args, ("report", "save", "saved"))) or output.lower().endswith(".gpkg")
+
+
+def coordinates(args: Namespace, data: pd.DataFrame) -> pd.DataFrame:
+    """The two columns of `--coords`."""
+    names = [provide(data, name) for name in args.coords]
+    if words := [name for name in names if not pd.api.types.is_numeric_dtype(data[name])]:
+        raise InputError(f"The coordinate {words[0]!r} is not a column of numbers. Check --coords.")
+    return pd.DataFrame(data[names])
+
+
+def provide(data: pd.DataFrame, name: str) -> str:
+    """Give the table a column spelled exactly `name`, from one that differs in case or padding.
+
+    The id column counts too, as numbers if that loses nothing.
+    """
+    if name not in data.columns:
+        key = [] if data.index.name in (None, *data.columns) else [data.index.name]
+        found = find_column([*data.columns, *key], name)
+        if found in key:
+            numbers = pd.Index(pd.to_numeric(data.index, errors="coerce"))
+            data[name] = numbers if as_text(numbers).equals(data.index) else data.index
+        else:
+            data[name] = data[found]
+    return name
+
+
+def build_weights(args: Namespace, source: str, data: Any) -> Weights:
+    """The weights that a rule such as `knn:8` gives."""
+    rule, _, detail = source.lower().partition(":")
+    if data is None and rule != "grid":
+        raise InputError(f"{rule} weights are built from a table. Name the table too.")
+    try:
+        if rule == "grid":
+            size, _, moves = detail.partition(":")
+            rows, cols = map(int, size.split("x"))
+        elif rule in ("knn", "distance"):
+            number: Any = int(detail) if rule == "knn" else float(detail) if detail else None
+        elif detail:
+            raise ValueError
+    except ValueError:
+        raise InputError(f"Cannot read the weights {source!r}. Write {_RULES[rule]}.") from None
+    if rule in ("grid", "series"):
+        made = Weights.grid(rows, cols, moves or "rook") if detail else Weights.series(len(data))
+        made = Weights(made.sparse)
+        return made if data is None else _by_position(made, data)
+    shaped = bool(getattr(data, "active_geometry_name", None))
+    if rule in ("queen", "rook"):
+        if not shaped:
+            raise InputError(
+                f"{rule} weights need polygons, and the table has none. Use a .gpkg, .shp or "
+                ".geojson file, or --weights knn:8 or delaunay with --coords X,Y."
+            )
+        return Weights.contiguity(data, rule)
+    if not (shaped or args.coords):
+        raise InputError(f"{rule} weights need places. Name two columns with --coords X,Y.")
+    places = coordinates(args, data) if args.coords else data
+    options = given(args, ("geographic", *_OWN_FLAGS.get(rule, ())))
+    if rule == "delaunay":
+        return Weights.delaunay(places, **options)
+    return (Weights.knn if rule == "knn" else Weights.distance)(places, number, **options)
+
+
+def _by_position(weights: Weights, data: pd.DataFrame) -> Weights:
+    if weights.n != len(data):
+        raise InputError(
+            f"The table has {len(data):,} rows and the weights {weights.n:,} units. These weights "
+            "follow the order of the rows, so the two must be equal."
+        )
+    return Weights(weights, data.index)
+
+
+def _matched(args: Namespace, weights: Weights, source: str, data: pd.DataFrame) -> Weights:
+    """A file's weights in the table's order, by position only where the file or the user says."""
+    name, key = Path(source).name, weights.ids.name
+    if weights.positional:
+        if args.positions is None:
+            warn(
+                f"{name} has no ids, so it is matched to the rows by position. The table must be "
+                "in the order in which the weights were built."
+            )
+        return _by_position(weights, data)
+    if data.index.name is None:
+        raise InputError(_ask_for_id(weights, name, data))
+    if key is not None:
+        rivals = [c for c in data.columns if tidy(c).casefold() == tidy(key).casefold()]
+        if rivals and (match(data.index, pd.Index(data[rivals[0]])) != range(len(data))).any():
+            raise InputError(
+                f"{name} says that its ids are those of the column {key}, which differ from those "
+                f"of --id {data.index.name}. Use --id {rivals[0]}, or correct its first line."
+            )
+    if args.add_islands:
+        weights = Weights.read(
+            source, values=args.values, encoding=args.weights_encoding, ids=data.index
+        )
+    if args.subset:
+        weights = weights.subset(data.index)
+    return align(weights, data.index)
+
+
+def _ask_for_id(weights: Weights, name: str, data: pd.DataFrame) -> str:
+    fitting = []
+    for column, values in data.items():
+        if values.dtype.name != "geometry" and values.is_unique and not values.hasnans:
+            try:
+                hits = (match(weights.ids, pd.Index(values)) >= 0).sum()
+            except InputError:
+                continue
+            fitting += [column] * bool(hits == min(weights.n, len(data)))
+    key = weights.ids.name
+    cause = f"has ids from a column {key}, which the table lacks" if key else "names no id column"
+    hint = f" (its ids fit {examples(fitting)})" if fitting else ""
+    return (
+        f"{name} {cause}. Name the table's id column with --id{hint}. If the file's ids are row "
+        "numbers, say where they start, with --positions 1 or --positions 0."
+    )

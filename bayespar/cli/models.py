@@ -1,0 +1,118 @@
+"""From flags to models and their results."""
+
+import re
+from argparse import Namespace
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+import bayespar
+from bayespar._design.formula import split_formula, split_terms
+from bayespar._errors import InputError
+from bayespar._io.names import NoColumnError
+from bayespar._weights import Weights
+from bayespar.cli.inputs import (
+    coordinates,
+    given,
+    kind_of,
+    names_in,
+    provide,
+    read_inputs,
+    refuse_flags,
+)
+from bayespar.cli.parser import DURBIN_MODELS, MODELS
+
+_LATTICE = ("case_weights", "family", "trials", "logdet")
+_OWN = dict.fromkeys(MODELS, _LATTICE) | {
+    "sac": (*_LATTICE, "error_weights"),
+    "dcar": (*_LATTICE, "directions", "rotation", "region"),
+}
+_WEIGHTS = ("weights", "error_weights")
+_COLUMNS = ("case_weights", "trials")
+_SAMPLING = ("draws", "chains", "seed", "tune", "target_accept")
+
+
+def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and each model of `--model` by name."""
+    bases = {name: DURBIN_MODELS.get(name, name) for name in args.model}
+    _check_flags(args, set(bases.values()))
+    shared = given(args, ("scale",)) | {"priors": _priors(args)}
+    shared["missing"] = "drop" if args.drop_missing else "raise"
+    data, weights = read_inputs(args, path, given(args, _WEIGHTS))
+    provide_formula(data, args.formula)
+    models = {}
+    for name, base in bases.items():
+        options = shared | {k: weights.get(k, v) for k, v in given(args, _OWN[base]).items()}
+        if str(options.get("trials")).isdecimal():
+            options["trials"] = int(options["trials"])
+        for key in _COLUMNS:
+            if isinstance(options.get(key), str):
+                provide(data, options[key])
+        if durbin := args.durbin or name in DURBIN_MODELS:
+            options["durbin"] = True if durbin is True else split_terms(durbin, ",")
+        if base == "dcar":
+            if args.coords:
+                options["coords"] = tuple(coordinates(args, data).columns)
+            options |= given(args, ("geographic",))
+        links: Weights | None = weights.get("weights")
+        models[name] = getattr(bayespar, MODELS[base])(args.formula, data, links, **options)
+    return data, models
+
+
+def _check_flags(args: Namespace, bases: set[str]) -> None:
+    split_formula(args.formula)
+    usable = {name for base in bases for name in _OWN[base]}
+    others = [name for names in _OWN.values() for name in names if name not in usable]
+    refuse_flags(args, others, f"does not apply to --model {','.join(args.model)}. Leave it out")
+    if args.sample:
+        refuse_flags(args, ("cov",), "is for maximum likelihood. Leave it or --sample out")
+    else:
+        refuse_flags(args, _SAMPLING, "needs --sample")
+        if args.method != "map":
+            refuse_flags(args, ("priors", "prior"), "needs --sample or --method map")
+    if args.weights is None and (spatial := sorted(bases - {"ols", "multilevel"})):
+        raise InputError(
+            f"--model {spatial[0]} needs --weights: a file, or a rule such as queen or knn:8."
+        )
+    for source in given(args, _WEIGHTS).values():
+        kind_of(source)
+
+
+def provide_formula(data: pd.DataFrame, formula: str) -> None:
+    """Let a formula spell columns in its own case. The model reports any that are unknown."""
+    for name in names_in(formula):
+        with suppress(NoColumnError):
+            provide(data, name)
+
+
+def _priors(args: Namespace) -> Any:
+    if not args.prior:
+        return args.priors
+    refuse_flags(args, ("priors",), "cannot be combined with --prior. Keep one")
+    found = {}
+    for text in args.prior:
+        parts = re.fullmatch(r"\s*(.+?)\s*[=~]\s*(\w+)\s*(?:\(([^()]*)\))?\s*", text)
+        try:
+            pairs = [p.split("=") for p in (parts[3] or "").split(",") if p] if parts else []
+            numbers = {name.strip(): float(value) for name, value in pairs}
+        except ValueError:
+            parts = None
+        if parts is None or "family" in numbers:
+            raise InputError(f'Cannot read --prior {text!r}. Write "x=Normal(mu=0,sigma=1)".')
+        found[parts[1]] = bayespar.Prior(parts[2], **numbers)
+    return found
+
+
+def estimate(args: Namespace, model: Any) -> Any:
+    """A fit, or with `--sample` a posterior."""
+    if not args.sample:
+        return model.fit(**given(args, ("cov", "method")))
+    options = given(args, ("draws", "chains", "method", "tune", "target_accept"))
+    return model.sample(random_seed=args.seed, **options)
+
+
+def load_saved(path: str, formula: str | None = None) -> tuple[Any, Any]:
+    """The model and the result in a file."""
+    found = bayespar.load(path, formula=formula)
+    return found if isinstance(found, tuple) else (found.model, found)

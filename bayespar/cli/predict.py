@@ -1,0 +1,119 @@
+"""`bayespar predict`: the fitted units, changed ones or new ones, from a saved result."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from bayespar._errors import InputError, warn
+from bayespar._io import write_table
+from bayespar._report.findings import has_rates
+from bayespar._report.tables import as_text
+from bayespar._weights import Weights, align
+from bayespar._weights.ids import match
+from bayespar.cli import inputs
+from bayespar.cli.inputs import given, provide, refuse_flags
+from bayespar.cli.messages import say
+from bayespar.cli.models import load_saved, provide_formula
+from bayespar.cli.outputs import Answer, require_shapes, with_shapes
+
+_SHOWN = 20
+
+
+def run(args: Namespace) -> Answer:
+    sources = given(args, ("weights", "error_weights"))
+    kinds = inputs.kinds_of(args, sources)
+    refuse_flags(args, ("add_islands", "subset"), "does not apply to predict. Leave it out")
+    if args.data is None:
+        flags = (*inputs.READING, *sources, "id", "coords", "case_weights")
+        refuse_flags(args, flags, "needs a table of new units after the saved file")
+    model, result = load_saved(args.saved, args.formula)
+    if not has_rates(model):
+        refuse_flags(args, ("threshold",), "is for counts and binary responses. Leave it out")
+    data = None if args.data is None else _rows(args, model)
+    places = model._design.frame if data is None or args.kind == "change" else data
+    require_shapes(args.output, places)
+
+    options = given(args, ("kind", "case_weights", "threshold"))
+    for name, source in sources.items():
+        fitted = model.weights if name == "weights" else model._options.get(name)
+        if fitted is None:
+            raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
+        if kinds[name] != "file":
+            options[name] = _extended(args, source, model._design.frame, fitted, data)
+            continue
+        options[name] = inputs.both_ways(args, inputs.read_weights(args, source))
+        if options[name].positional:
+            warn(f"{source} is matched by position: the fitted units, then the new rows.")
+    if args.coords and model._options.get("coords"):
+        options["coords"] = tuple(args.coords)
+    table = model.predict(result, data, alpha=args.alpha, **options)
+
+    files = {}
+    if args.output:
+        units = with_shapes(table, places, args.output)
+        files[args.output] = lambda path: write_table(units, path)
+    # With a file to hold them all, a few rows are enough to see that it worked.
+    shown = table.head(_SHOWN) if args.output else table
+    text = f"{as_text(shown)}\n\nThe intervals cover {100 - 100 * args.alpha:g}%."
+    if len(shown) < len(table):
+        text += f" All {len(table):,} rows are in {args.output}."
+    if "mspe" in table.attrs:
+        text += f" The mean squared error is {table.attrs['mspe']:.6g}."
+    record = {"alpha": args.alpha, "mspe": table.attrs.get("mspe"), "predictions": table}
+    return Answer(text, record, files)
+
+
+def _rows(args: Namespace, model: Any) -> pd.DataFrame:
+    """The table, with ids that cannot be taken for those of fitted units by accident."""
+    design, key = model._design, model._design.ids.name
+    args.coords = args.coords or model._options.get("coords")
+    args.formula, args.trials = design.formula, str(model._options.get("trials"))
+    data = inputs.read_data(args, args.data, None if key is None else str(key))
+    provide_formula(data, design.formula)
+    for name in (args.case_weights, model._options.get("trials"), *(args.coords or ())):
+        if isinstance(name, str):
+            provide(data, name)
+    if data.index.name is not None:
+        return data
+    count = len(design.ids) + len(design.dropped)
+    if key is not None or design.ids.dtype.kind not in "iu":
+        raise InputError("The model's units have ids. Name the table's id column with --id.")
+    if args.kind != "change":
+        first = int(design.ids.append(design.dropped).max()) + 1
+        say(f"The rows have no ids, so they are taken as new units, numbered from {first}.")
+        return data.set_axis(range(first, first + len(data)))
+    if len(data) != count:
+        raise InputError(
+            f"Without ids, --kind change needs all {count:,} rows in their fitted order, and the "
+            f"table has {len(data):,}. Give them all, or fit and predict with --id."
+        )
+    return data.drop(design.dropped)
+
+
+def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any) -> Weights:
+    """A rule applied to old and new units together, if it gives the fitted weights on the old."""
+    remedy = "Give --weights a file that covers the old and the new units."
+    if not getattr(old, "active_geometry_name", None):
+        raise InputError(f"The saved model has no places for its units. {remedy}")
+    if not getattr(data, "active_geometry_name", None):
+        raise InputError("The new units' places are needed. Name two columns with --coords X,Y.")
+    import geopandas
+
+    plain = Namespace(**vars(args) | {"coords": None})
+
+    def apply(shapes: Any) -> Weights:
+        frame = geopandas.GeoDataFrame(geometry=shapes)
+        return inputs.both_ways(args, inputs.build_weights(plain, source, frame))
+
+    again = align(apply(old.geometry), fitted.ids).sparse
+    if abs(again - fitted.sparse).max() > 1e-9 * fitted.sparse.max():
+        raise InputError(
+            f"On the fitted units, {source} does not give the model's own weights. Repeat the "
+            f"weights' flags of the fit. Or: {remedy}"
+        )
+    new = data.geometry[match(old.index, data.index) < 0]
+    if old.crs is not None and new.crs is not None:
+        new = new.to_crs(old.crs)
+    both = [*old.geometry, *new]
+    return apply(geopandas.GeoSeries(both, old.index.append(new.index), crs=old.crs))
