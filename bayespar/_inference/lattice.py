@@ -13,6 +13,7 @@ from bayespar._graph.lattice import Lattice
 from bayespar._graph.priors import Spatial, Variance
 from bayespar._graph.program import Program, mode_finder, unconstrain
 from bayespar._inference import nuts
+from bayespar._inference.concentrated import ROUNDS, Peak, peak
 from bayespar._inference.conditional import Conditionals
 from bayespar._inference.edges import bound_doubts, on_bound, points_around
 from bayespar._inference.engine import Engine, Estimate, contains_mean
@@ -33,9 +34,6 @@ from bayespar._priors import (
     weak_coefficients,
 )
 from bayespar._structures import Dependence, Reduced
-
-_ROUNDS = 12
-"""The most times that an approximation is refined around a moving answer."""
 
 
 class LatticeEngine(Engine):
@@ -143,7 +141,7 @@ class LatticeEngine(Engine):
 
         The log-determinant is verified around the answer, and the search repeats until it holds.
         """
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             reduced = self.reduced if columns is None else self.reduced.select(columns)
             theta = search(self.dependence, reduced)
             beta, squares = reduced.concentrate(theta[None])
@@ -169,6 +167,15 @@ class LatticeEngine(Engine):
         return self.maximum()
 
     @cached_property
+    def peak(self) -> Peak:
+        """The maximum with nothing compiled: the graph's if that is known, else the closed form's."""
+        if "_best" not in self.__dict__:
+            return peak(self.dependence, lambda: self.reduced)
+        best = self._best
+        held = self.split(~best.axes.any(axis=1))[1]
+        return Peak(best.point, self.split(best.point)[1], best.value, held)
+
+    @cached_property
     def priors(self) -> Priors:
         design, terms = self.design, self.design.names
         if isinstance(self.given_priors, str) and self.given_priors == "diffuse":
@@ -182,7 +189,7 @@ class LatticeEngine(Engine):
         each = weak_coefficients(design.x, terms, y.mean(), 10 * y.std(), 10 * level)
         each |= default_spatial_priors(self.dependence)
         if not {"sigma", "sigma2"} & set(self._overrides):
-            each["sigma2"] = Prior("InverseGamma", alpha=1, beta=rounded(self._best.point[-1]))
+            each["sigma2"] = Prior("InverseGamma", alpha=1, beta=rounded(self.peak.point[-1]))
         centred = "Intercept" in terms and "Intercept" not in self._overrides and len(terms) > 1
         return Priors(each | self._overrides, terms, design.x.mean(axis=0) if centred else None)
 
@@ -246,7 +253,7 @@ class LatticeEngine(Engine):
         return Program(program.kind, dict(program.values) | whole).model(self.coords)
 
     def _mode(self) -> Maximum:
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             program, start = self.posterior()
             unconstrained = unconstrain(program.kind)(program.values, start)
             point = self._stack(mode_finder(program.kind)(program.values, unconstrained), 0)[0]
@@ -306,7 +313,7 @@ class LatticeEngine(Engine):
 
     def sample(self, method: str, settings: nuts.Settings) -> Any:
         doubts = []
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             found = nuts.sample(*self.posterior(), settings)
             theta = self.split(self._stack(found.values, 2))[1]
             if not (self.dependence.approximate and self.dependence.cover(theta)):
