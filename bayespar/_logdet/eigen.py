@@ -116,7 +116,7 @@ def merge(values: np.ndarray) -> Spectrum:
 
 
 def real_interval(
-    values: np.ndarray, known: float | None, largest_row_sum: float
+    values: np.ndarray, largest_row_sum: float, known: float | None = None
 ) -> tuple[float, float]:
     """(1 / least real eigenvalue, 1 / greatest), or -1 / radius where none is negative."""
     radius = float(np.abs(values).max(initial=0)) or largest_row_sum or 1.0
@@ -133,7 +133,7 @@ class Exact(Determinant):
         self, blocks: Blocks, radius: float | None, largest_row_sum: float, compress: bool
     ) -> None:
         self.spectrum = whole = merge(blocks.eigenvalues())
-        self.interval = real_interval(whole.nodes[:, 0], radius, largest_row_sum)
+        self.interval = real_interval(whole.nodes[:, 0], largest_row_sum, radius)
         self.method = "eigen" if blocks.general.any() else "closed form"
         if compress and whole.weights.size > _MOST_NODES:
             self._compress(whole.nodes[:, 0], whole.weights)
