@@ -26,6 +26,11 @@ def lag_alone(engine: Engine) -> tuple[Dependence, list[int]]:
     return Dependence(Structure(engine.design.case_weights), engine.lag), place
 
 
+def scale_of(engine: Engine) -> str:
+    """The scale on which the mean is linear: "response", or a count family's link."""
+    return getattr(getattr(engine, "family", None), "link", "response")
+
+
 def _sums(lag: Simultaneous, rho: float, transpose: bool = False) -> np.ndarray:
     """The row sums of H, or its column sums."""
     matrix = lag.matrix.T if transpose else lag.matrix
@@ -105,6 +110,7 @@ def impacts(engine: Engine, known: Uncertainty, alpha: float, per_unit: bool) ->
     for k, kind in enumerate(kinds):
         table[[f"{kind}_{name}" for name in COLUMNS[1:]]] = values[:, k, 1:]
     table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": surface.error}
+    table.attrs["scale"] = scale_of(engine)
     if engine.lag is not None and not per_unit:
         table.attrs["trace"] = engine.lag.determinant.describe()
     return table

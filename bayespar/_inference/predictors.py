@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayespar._errors import InputError, examples, warn
 from bayespar._inference.engine import Engine
-from bayespar._inference.impacts import lag_alone
+from bayespar._inference.impacts import lag_alone, scale_of
 from bayespar._inference.lattice import LatticeEngine
 from bayespar._inference.uncertainty import COLUMNS, ONE, Uncertainty
 from bayespar._logdet import NotPositiveDefinite, factorise
@@ -147,5 +147,5 @@ def predict(
     surface = known.surface(quantity, place, region, noisy)
     table = pd.DataFrame(known.summarise(surface, [*range(count), ONE], alpha), columns=COLUMNS)
     table.attrs = {"kind": kind, "alpha": alpha, "uncertainty": known.description}
-    table.attrs["error"] = surface.error
+    table.attrs |= {"error": surface.error, "scale": scale_of(engine)}
     return table

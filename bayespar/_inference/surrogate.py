@@ -5,11 +5,11 @@ from itertools import combinations_with_replacement, count
 
 import numpy as np
 
-from bayespar._errors import warn
 from bayespar._progress import progress
 
-_WANTED, _PROMISED = 1e-4, 1e-2
-_MOST_NODES, _MOST_VALUES = 250, 1e8
+_WANTED = 1e-4
+_MOST_NODES = 150
+MOST_VALUES = 100_000_000
 
 
 def _in_unit_box(points: np.ndarray) -> np.ndarray:
@@ -27,12 +27,12 @@ def interpolate(
     `function(i)` is an (n, c) array that is smooth in `points[i]`. The nodes are discrete Leja
     points, so each is one of the draws and lies in the admissible region, whatever its shape.
     Each degree's nodes check the polynomial before it. The error is the last such miss, as a
-    share of the column's range over the draws.
+    share of how far the column typically moves: its range would be set by draws beside a pole.
     """
     angles = np.arccos(_in_unit_box(points))
     size = angles.shape[1]
     nodes, values, weights = [0], [function(0)], np.ones((len(points), 1))
-    spread, error = np.zeros(values[0].shape[1]), 0.0
+    moves, error, distinct = [], 0.0, len(np.unique(points, axis=0))
     floor = 1e-6 * np.abs(values[0]).max(axis=0) + 1e-300
     with progress("Solves over the posterior") as advance:
         for degree in count(1):
@@ -46,22 +46,18 @@ def interpolate(
                 value = function(node)
                 guess = sum(w * v for w, v in zip(weights[node], values, strict=True))
                 misses.append(np.abs(value - guess).max(axis=0))
-                spread = np.maximum(spread, np.abs(value - values[0]).max(axis=0))
+                moves.append(np.abs(value - values[0]).max(axis=0))
                 left /= left[node]
                 weights = np.column_stack([weights - np.outer(left, weights[node]), left])
                 nodes.append(node)
                 values.append(value)
                 advance()
-            if len(nodes) >= len(np.unique(points, axis=0)):
+            if len(nodes) >= distinct:
                 return np.stack(values), weights, 0.0
             if misses:
-                error = float((np.max(misses, axis=0) / np.maximum(spread, floor)).max())
-            full = len(nodes) > _MOST_NODES or len(nodes) * values[0].size > _MOST_VALUES
+                typical = np.maximum(np.median(moves, axis=0), floor)
+                error = float((np.max(misses, axis=0) / typical).max())
+            full = len(nodes) > _MOST_NODES or len(nodes) * values[0].size > MOST_VALUES
             if not misses or (degree > 1 and (error < _WANTED or full)):
                 break
-    if error > _PROMISED:
-        warn(
-            f"Values between the draws were interpolated with an error of up to {error:.0%} of "
-            "their range. A posterior thinned to 200 draws is evaluated at every one."
-        )
     return np.stack(values), weights, error

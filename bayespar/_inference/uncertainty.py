@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from bayespar._errors import InputError, warn
-from bayespar._inference.surrogate import interpolate
+from bayespar._inference.surrogate import MOST_VALUES, interpolate
 from bayespar._structures import Dependence
 from bayespar._structures.chebyshev import stretch
 
@@ -21,6 +21,8 @@ ONE = -1
 """In a list of the parameters' positions, the constant 1."""
 _QUANTILES_UP_TO = 5_000_000
 """Past this many draws times units, a posterior's intervals are normal ones."""
+_TRUSTED, _THINNED = 1e-2, 500
+"""Past this error of interpolation, this many draws are evaluated one by one."""
 
 Quantity = Callable[[np.ndarray, bool], np.ndarray]
 """From theta to G, (n, c). When asked for the noise, v is one more column."""
@@ -30,7 +32,8 @@ Quantity = Callable[[np.ndarray, bool], np.ndarray]
 class Surface:
     """G over the likely values of theta, which stands at `place` among the parameters.
 
-    For draws, G = weights @ values. For an estimate, `values` is G and then its derivatives.
+    At every `step`-th draw, G = weights @ values. For an estimate, `values` is G and then its
+    derivatives. `error` is that of the interpolation, or of the thinning.
     """
 
     values: np.ndarray
@@ -38,6 +41,7 @@ class Surface:
     noise: np.ndarray | None = None
     weights: np.ndarray | None = None
     error: float = 0.0
+    step: int = 1
 
     def select(self, columns: Sequence[int]) -> "Surface":
         return replace(self, values=self.values[:, :, list(columns)])
@@ -156,24 +160,36 @@ class Sampled(Uncertainty):
                 if np.isfinite(upper - lower) and (part.reach(theta[:, own]) < 1).all():
                     smooth[:, own] = stretch(theta[:, own], lower, upper)
         values, weights, error = interpolate(lambda i: quantity(theta[i], noise), smooth)
+        step = 1
+        if error > _TRUSTED:
+            step = -(-len(theta) // min(_THINNED, max(MOST_VALUES // values[0].size, 20)))
+            values = np.stack([quantity(point, noise) for point in theta[::step]])
+            weights, error = np.eye(len(values)), len(values) ** -0.5 * (step > 1)
+            if step > 1:
+                warn(
+                    f"These values change too sharply over the posterior to be interpolated, so "
+                    f"they rest on {len(values)} of its draws, with a Monte Carlo error of about "
+                    f"{error:.0%} of their spread."
+                )
         if noise:
-            return Surface(values[:, :, :-1], place, values[:, :, -1], weights, error)
-        return Surface(values, place, None, weights, error)
+            return Surface(values[:, :, :-1], place, values[:, :, -1], weights, error, step)
+        return Surface(values, place, None, weights, error, step)
 
     def summarise(self, surface: Surface, positions: list[int], alpha: float) -> np.ndarray:
         assert surface.weights is not None
-        draws, units = len(self.points), surface.values.shape[1]
-        mixed = surface.weights[:, :, None] * self._coefficients(positions)[:, None, :]
+        draws, units = len(surface.weights), surface.values.shape[1]
+        coefficients = self._coefficients(positions)[:: surface.step]
+        mixed = surface.weights[:, :, None] * coefficients[:, None, :]
         mixed = mixed.reshape(draws, -1)
         products = surface.values.transpose(0, 2, 1).reshape(-1, units)
         mean = mixed.mean(axis=0) @ products
         root = np.linalg.qr(mixed - mixed.mean(axis=0), mode="r")
         variance = ((root @ products) ** 2).sum(axis=0) / draws
-        scaled = self.points[:, -1:] * surface.weights
+        scaled = self.points[:: surface.step, -1:] * surface.weights
         if surface.noise is not None:
             variance += scaled.mean(axis=0) @ surface.noise
         table = _symmetric(mean, np.sqrt(variance), ndtri(1 - alpha / 2))
-        if draws * units > max(_QUANTILES_UP_TO, draws):
+        if draws * units > _QUANTILES_UP_TO:
             return table
         each, levels = mixed @ products, [alpha / 2, 1 - alpha / 2]
         if surface.noise is None:

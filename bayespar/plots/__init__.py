@@ -4,7 +4,17 @@ A `result` is a fit or a posterior. A fit knows its model; a posterior needs `mo
 """
 
 from bayespar.plots._maps import choropleth, fitted, neighbours, residuals
-from bayespar.plots._parameters import deltas, impacts
-from bayespar.plots._residuals import moran
+from bayespar.plots._parameters import deltas, impacts, profile
+from bayespar.plots._residuals import correlogram, moran
 
-__all__ = ["choropleth", "deltas", "fitted", "impacts", "moran", "neighbours", "residuals"]
+__all__ = [
+    "choropleth",
+    "correlogram",
+    "deltas",
+    "fitted",
+    "impacts",
+    "moran",
+    "neighbours",
+    "profile",
+    "residuals",
+]

@@ -80,7 +80,7 @@ def choropleth(
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
     ax = axes(ax)
     if shapes is None:
-        size = float(np.clip(60_000 / len(ids), 0.4, 80))
+        size = float(np.clip(max(60_000 / len(ids), 900 / np.sqrt(len(ids))), 1, 80))
         style = {"linewidths": 0.3 * (len(ids) < 1000), "rasterized": len(ids) > MANY}
         drawn = ax.scatter(*points.xy.T, s=size, edgecolors="0.4", **style)
     else:

@@ -7,9 +7,53 @@ from scipy.special import chdtri
 
 from bayespar._errors import InputError
 from bayespar._logdet.region import directions, largest
-from bayespar._results.fit import Fit
+from bayespar._results.fit import Fit, normal_quantile
 from bayespar._structures import Directional
 from bayespar.plots._common import COLOURS, GUIDE, axes, model_of, plain
+
+
+def profile(
+    result: Any,
+    model: Any = None,
+    *,
+    parameter: str | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """The profile log-likelihood less its maximum, with the 1 - alpha likelihood-ratio region.
+
+    Two spatial parameters give contours, unless `parameter` names one of them.
+    """
+    model, drop = model_of(result, model), normal_quantile(alpha) ** 2 / 2
+    # A small map's contours reach the edge of the region, which a coarse grid leaves ragged.
+    fine = parameter is None and len(model._design.y) <= 200
+    table = model.profile(result, parameter, points=81 if fine else None)
+    names = list(table.columns[: table.columns.get_loc("llf")])
+    height, best = table["llf"] - table["llf"].max(), table.loc[table["llf"].idxmax()]
+    ax, level = axes(ax), f"{100 - 100 * alpha:g}%"
+    if parameter is None and len(names) == 2:
+        grid = table.assign(llf=height).pivot(index=names[1], columns=names[0], values="llf")
+        surface = grid.columns, grid.index, grid.to_numpy()
+        drop = chdtri(2, alpha) / 2
+        bands = np.linspace(-np.ceil(max(10, 2 * drop)), 0, 11)
+        filled = ax.contourf(*surface, levels=bands, cmap="Blues", extend="min")
+        ax.figure.colorbar(filled, ax=ax, label="Log-likelihood less its maximum")
+        ax.contour(*surface, levels=[-drop], colors=COLOURS[1], linestyles="solid")
+        ax.plot([], [], color=COLOURS[1], label=f"{level} region")
+        ax.plot(*best[names], "o", color=COLOURS[1], markeredgecolor="white", label="maximum")
+        ax.set(xlabel=names[0], ylabel=names[1])
+    else:
+        name = parameter or names[0]
+        ax.plot(table[name], height, color=COLOURS[0])
+        ax.plot(best[name], 0, "o", color=COLOURS[1], label=f"{name} = {best[name]:.4g}")
+        ends = model.profile_intervals(result, [name], alpha=alpha).loc[name, ["lower", "upper"]]
+        text = "{} interval: {:.4g} to {:.4g}".format(level, *ends)
+        ax.plot(ends, [-drop, -drop], color=COLOURS[1], marker="|", label=text)
+        # Beside the edge the curve falls without limit, which would flatten its top.
+        ax.set_ylim(max(ax.get_ylim()[0], -max(15, 2 * drop)), 0.7)
+        ax.set(xlabel=name, ylabel="Profile log-likelihood less its maximum")
+    ax.legend(loc="best")
+    return ax
 
 
 def impacts(
@@ -34,7 +78,7 @@ def impacts(
     ax.set_yticks(rows, [plain(term) for term in wanted])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     response = plain(model._design.response)
-    if "scale" in table.attrs:
+    if table.attrs["scale"] != "response":
         response += f" ({table.attrs['scale']} scale)"
     ax.set_xlabel(f"Impact on {response}, with {100 - 100 * alpha:g}% intervals")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

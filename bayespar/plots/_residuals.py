@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError
+from bayespar._results.fit import normal_quantile
 from bayespar._weights import align, as_weights, scaled
 from bayespar.plots._common import (
     COLOURS,
@@ -13,6 +14,7 @@ from bayespar.plots._common import (
     MANY,
     axes,
     by_unit,
+    colours,
     model_of,
     plain,
     residuals_of,
@@ -60,4 +62,31 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
     )
     ax.set(xlabel=f"{plain(name)}, centred", ylabel="Its spatial lag")
     ax.legend(loc="upper left")
+    return ax
+
+
+def correlogram(
+    result: Any, model: Any = None, *, alpha: float = 0.05, ax: Any = None, **options: Any
+) -> Any:
+    """Moran's I of the residuals by the number of links between units, one line a direction.
+
+    The pale bars hold 1 - alpha of the values that the fitted model would give, by the normal
+    approximation. `options`, such as `orders` and `directions`, go to `model.correlogram`.
+    """
+    z = normal_quantile(alpha)
+    table = model_of(result, model).correlogram(result, **options)
+    ax, lines = axes(ax), table.groupby("direction", sort=False)
+    ax.use_sticky_edges, width = False, 0.5 / lines.ngroups
+    for k, ((direction, rows), colour) in enumerate(
+        zip(lines, colours(lines.ngroups), strict=True)
+    ):
+        at, half = rows["order"] + width * (k - (lines.ngroups - 1) / 2), z * rows["sd"]
+        band = None if k else f"{100 - 100 * alpha:g}% range under the model"
+        ax.bar(at, 2 * half, width, rows["expected"] - half, color=colour, alpha=0.2, label=band)
+        label = "residuals" if direction == "all" else f"{direction}°"
+        ax.plot(at, rows["moran"], "o-", color=colour, label=label)
+    ax.axhline(0, **GUIDE)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="Links apart", ylabel="Moran's I")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

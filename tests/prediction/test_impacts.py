@@ -136,3 +136,14 @@ def test_results_of_other_models_and_bad_values_are_refused():
             fit.model.impacts(result)
     with pytest.raises(bp.InputError, match="alpha"):
         fit.impacts(alpha=95)
+
+
+def test_counts_have_impacts_and_changes_on_the_scale_of_their_link():
+    data, weights = dense.grid_b()
+    model = bp.CAR("X ~ x", data, weights, durbin=True, family="poisson")
+    given = dict.fromkeys(model._engine.names, 0.5) | {"x": 2.0, "W.x": -0.7}
+    table = model.impacts(given)
+    np.testing.assert_allclose(table.loc["x", KINDS], [2, -0.7, 1.3])
+    change = model.predict(given, data[["x"]] + 1, kind="change")
+    np.testing.assert_allclose(change["mean"], 1.3)
+    assert table.attrs["scale"] == change.attrs["scale"] == "log"

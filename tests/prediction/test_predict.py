@@ -154,6 +154,21 @@ def test_a_posterior_gives_the_mixture_over_its_draws(name):
         np.testing.assert_allclose(below, level, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["SpatialLag", "DCAR"])
+def test_draws_beside_the_edge_do_not_spoil_the_rest(name):
+    model, data, links = build(name)
+    draws = cases.scatter(model, name)
+    draws[:, 3:-1] /= model._engine.dependence.reach(draws[:, 3:-1])[:, None]
+    draws[:, 3:-1] *= np.random.default_rng(2).beta(6, 0.8, (len(draws), 1))
+    each = [truth(name, data, links, row[:3], row[3:-1], row[-1])[1:] for row in draws]
+    normals = stats.norm([mean for mean, _ in each], [np.sqrt(np.diag(cov)) for _, cov in each])
+    table = model.predict(cases.posterior(model, draws), kind="marginal", alpha=0.5)
+    np.testing.assert_allclose(normals.cdf(table["upper"]).mean(axis=0), 0.75, atol=1e-3)
+    if name == "DCAR":
+        with pytest.warns(bp.SpatialWarning, match="rest on 300 of its draws"):
+            model.predict(cases.posterior(model, draws.repeat(2, axis=0)), kind="marginal")
+
+
 def test_sac_takes_both_weights_for_new_units():
     (data, links), other = dense.random_map(), dense.random_map(seed=1)[1]
     w, m, old = cases.named(links), cases.named(other), data.drop(index=NEW)
