@@ -105,10 +105,10 @@ def impacts(engine: Engine, known: Uncertainty, alpha: float, per_unit: bool) ->
     if per_unit:
         units = design.ids.rename(design.ids.name or "unit")
         index = pd.MultiIndex.from_product([index, units])
-    values = values.reshape(-1, len(kinds), len(COLUMNS))
-    table = pd.DataFrame(values[:, :, 0], index, kinds)
+    flat = values.reshape(-1, len(kinds), len(COLUMNS))
+    table = pd.DataFrame(flat[:, :, 0], index, kinds)
     for k, kind in enumerate(kinds):
-        table[[f"{kind}_{name}" for name in COLUMNS[1:]]] = values[:, k, 1:]
+        table[[f"{kind}_{name}" for name in COLUMNS[1:]]] = flat[:, k, 1:]
     table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": surface.error}
     table.attrs["scale"] = scale_of(engine)
     if engine.lag is not None and not per_unit:

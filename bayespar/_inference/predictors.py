@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._errors import InputError, examples, warn
+from bayespar._errors import examples, warn
 from bayespar._inference.engine import Engine
 from bayespar._inference.impacts import lag_alone, scale_of
 from bayespar._inference.lattice import LatticeEngine
@@ -21,7 +21,7 @@ from bayespar._structures.base import OneMatrix, rows_times
 KINDS = ("conditional", "fitted", "marginal", "mean", "trend", "change")
 _INVALID = (
     "The spatial parameters lie outside the region in which the model is valid on the weights "
-    'of the old and new units together. Use scale="row", or add fewer links.'
+    'of the old and new units together. Use scale="row", and for a DCAR region="box".'
 )
 
 Moments = tuple[np.ndarray, np.ndarray | None]
@@ -138,13 +138,14 @@ def predict(
     predictor = getattr(scene, "mean" if kind in ("marginal", "change") else kind)
 
     def quantity(theta: np.ndarray, noise: bool) -> np.ndarray:
-        try:
-            mean, variance = predictor(theta, noise)
-        except NotPositiveDefinite:
-            raise InputError(_INVALID) from None
+        mean, variance = predictor(theta, noise)
         return np.column_stack([mean, variance]) if noise else mean
 
-    surface = known.surface(quantity, place, region, noisy)
+    try:
+        surface = known.surface(quantity, place, region, noisy)
+    except NotPositiveDefinite:
+        known = known.within(scene.dependence.reach(known.points[:, place]) < 1, _INVALID)
+        surface = known.surface(quantity, place, region, noisy)
     table = pd.DataFrame(known.summarise(surface, [*range(count), ONE], alpha), columns=COLUMNS)
     table.attrs = {"kind": kind, "alpha": alpha, "uncertainty": known.description}
     table.attrs |= {"error": surface.error, "scale": scale_of(engine)}

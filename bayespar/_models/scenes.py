@@ -151,7 +151,7 @@ def _joint_points(model: Any, rows: Rows, ids: pd.Index, new: pd.Index) -> Point
     if coords is None and not own:
         raise InputError("The new units' places are needed. Pass coords=, as for the model.")
     if coords is None and shapes.crs is not None and getattr(data, "crs", None) is not None:
-        data = data.to_crs(shapes.crs)  # type: ignore[operator]
+        data = data.to_crs(shapes.crs)
     added = unit_points(coords, old.geographic, data, ids, new)
     return Points(np.vstack([old.xy, added.xy]), old.ids.append(new), old.geographic)
 

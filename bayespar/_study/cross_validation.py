@@ -103,7 +103,7 @@ def _without(model: Any, kept: np.ndarray) -> Any:
         options["error_weights"] = options["error_weights"].subset(ids)
     if (points := options.get("points")) is not None:
         options["points"] = Points(points.xy[kept], ids, points.geographic)
-    return type(model).__new__(type(model))._assemble(smaller, **options)
+    return object.__new__(type(model))._assemble(smaller, **options)
 
 
 def _fold(

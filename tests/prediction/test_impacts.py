@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,9 +114,7 @@ def test_rho_on_a_bound_gives_impacts_without_intervals():
     fit = cases.columbus("SpatialLag")
     cov = fit._estimate.cov.copy()
     cov[3] = cov[:, 3] = np.nan
-    held = bp.Fit(
-        fit.model, type(fit._estimate)(fit._estimate.params, cov, 0, True), "ml", "observed"
-    )
+    held = bp.Fit(fit.model, replace(fit._estimate, cov=cov), "ml", "observed")
     with pytest.warns(bp.SpatialWarning, match="no intervals"):
         table = held.impacts()
     assert table["total_sd"].isna().all()

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,6 +74,21 @@ def test_new_units_have_their_dense_normals(name):
     assert_normal(predict("marginal"), mean[NEW], np.diag(cov)[NEW])
     assert_normal(predict("mean"), mean[NEW], 0)
     assert_normal(predict("trend"), eta[NEW], 0)
+
+
+def test_new_units_are_predicted_as_by_spatialreg():
+    (data, weights), new = bp.datasets.columbus(), [10, 20, 21, 30]
+    old = data.drop(index=new)
+    fit = bp.SpatialLag(dense.COLUMBUS, old, weights.subset(old.index)).fit()
+    # predict() on lagsarlm in spatialreg 1.4-3, with power=FALSE and pred.type "BP" and "TC".
+    expected = {
+        "conditional": [9.4151560, 52.1406312, 37.9193639, 40.5789614],
+        "mean": [5.71625065, 50.52138674, 37.67950607, 35.43281521],
+    }
+    for kind, values in expected.items():
+        np.testing.assert_allclose(
+            fit.predict(data.loc[new], weights, kind=kind)["mean"], values, 1e-6
+        )
 
 
 @pytest.mark.parametrize("name", ["SpatialLag", "SpatialError", "SAC"])
@@ -242,16 +258,34 @@ def test_links_that_make_the_parameters_invalid_are_refused(name):
         model.predict({"Intercept": 0, "rho": 0.5, "sigma2": 1}, data[5:], weights)
 
 
-def test_intervals_lost_to_rounding_are_announced():
+@pytest.mark.parametrize("name", ["SpatialLag", "CAR"])
+def test_draws_that_the_new_links_make_invalid_are_left_out(name):
     data, weights = dense.grid_b()
-    fit = bp.SpatialLag("y ~ x", data.assign(x=data["x"] + 1e8), weights).fit()
+    model = getattr(bp, name)("y ~ 1", data[:5], weights.subset(range(5)), scale="none")
+    draws = np.column_stack([np.zeros(4), [0.1, 0.15, 0.2, 0.5], np.ones(4)])
+    with pytest.warns(bp.SpatialWarning, match="1 of 4 draws were left out"):
+        table = model.predict(cases.posterior(model, draws), data[5:], weights)
+    np.testing.assert_allclose(
+        table, model.predict(cases.posterior(model, draws[:3]), data[5:], weights)
+    )
+
+
+def test_intervals_lost_to_rounding_are_announced():
+    data, _ = dense.grid_b()
+    plain, shift = bp.OLS("y ~ x", data).fit()._estimate, np.eye(3)
+    shift[0, 1] = -1e8
+    moved = replace(plain, params=shift @ plain.params, cov=shift @ plain.cov @ shift.T)
+    fit = bp.Fit(bp.OLS("y ~ x", data.assign(x=data["x"] + 1e8)), moved, "ml", "observed")
     with pytest.warns(bp.SpatialWarning, match="rounding"):
         fit.predict(kind="trend")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["SpatialLag", "SpatialError", "SMA", "CAR"])
-def test_ninety_percent_intervals_cover_ninety_percent(name):
+@pytest.mark.parametrize(
+    ("name", "bayesian"),
+    [*((name, False) for name in ("SpatialLag", "SpatialError", "SMA", "CAR")), ("CAR", True)],
+)
+def test_ninety_percent_intervals_cover_ninety_percent(name, bayesian):
     rng, weights = np.random.default_rng(0), bp.Weights.grid(12, 12)
     data = pd.DataFrame({"x": rng.standard_normal(144), "y": 0.0})
     new = np.flatnonzero(np.arange(144) % 12 >= 10)
@@ -261,10 +295,10 @@ def test_ninety_percent_intervals_cover_ninety_percent(name):
     )
     covered, kept = [], weights.subset(old)
     for y in rng.multivariate_normal(mean, cov, 100):
-        fit = getattr(bp, name)("y ~ x", data.assign(y=y).loc[old], kept).fit()
-        table = fit.predict(data.loc[new], weights, alpha=0.1)
+        model = getattr(bp, name)("y ~ x", data.assign(y=y).loc[old], kept)
+        result = model.sample(250, random_seed=rng, method="exact") if bayesian else model.fit()
+        table = model.predict(result, data.loc[new], weights, alpha=0.1)
         covered.append(np.mean((table["lower"] < y[new]) & (y[new] < table["upper"])))
-    print(name, np.mean(covered))
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * np.std(covered) / 10)
 
 
