@@ -16,16 +16,17 @@ def report(
     model: Any = None,
     *,
     alpha: float = 0.05,
-    diagnostics: bool = True,
+    diagnostics: bool | None = None,
 ) -> None:
     """Write an HTML page of the model, estimates, impacts, diagnostics, maps and posterior plots.
 
     `result` is a fit, or a posterior together with its `model`. The page needs no other file and
     runs no script. Maps need a model of a GeoDataFrame, or one with coordinates.
-    `diagnostics=False` leaves out the tests, which refit a count or multilevel model 99 times.
+    `diagnostics` says whether to test the residuals. That refits a count or multilevel model 99
+    times, so for those the default is to do it only up to 1,000 units.
     """
     from bayespar._models.output import require_own
-    from bayespar._report.findings import further
+    from bayespar._report.findings import further, tests_are_quick
     from bayespar._report.page import render
     from bayespar.plots._common import model_of
 
@@ -34,6 +35,8 @@ def report(
     writable(path)
     model = model_of(result, model)
     require_own(model, result)
+    if diagnostics is None:
+        diagnostics = tests_are_quick(model, patient=True)
     page = render(model, result, further(model, result, alpha, diagnostics), alpha)
     with atomic_path(path) as temporary:
         temporary.write_text(page, "utf-8")

@@ -7,8 +7,23 @@ import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError
+from bayespar._inference.lattice import LatticeEngine
+from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
+
+_QUICK_TO_REFIT = 1000
+
+
+class _PosteriorSummary(Summary):
+    def _cells(self) -> list[list[str]]:
+        return cells(self.table)
+
+
+def tests_are_quick(model: Any, patient: bool) -> bool:
+    """Gaussian lattice models have tests in closed form. The others are fitted 99 more times."""
+    small = len(model._design.y) <= _QUICK_TO_REFIT
+    return isinstance(model._engine, LatticeEngine) or (patient and small)
 
 
 def has_rates(model: Any) -> bool:
@@ -44,7 +59,7 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
     computed = [line.partition(": ")[::2] for line in labels.get("computation", "").splitlines()]
     facts = [*model._facts(), *computed, ("Draws", drawn)]
     notes = labels.get("warnings", "").splitlines()
-    return Summary(f"{model._title}, by posterior", facts, table, notes)
+    return _PosteriorSummary(f"{model._title}, by posterior", facts, table, notes)
 
 
 @dataclass(frozen=True)
@@ -101,7 +116,9 @@ def _impacts(model: Any, result: Any, alpha: float) -> pd.DataFrame:
 
 def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:
     if not wanted:
-        raise InputError("The tests of the residuals were not run.")
+        raise InputError(
+            "The tests of the residuals were not run. Ask for diagnostics to add them."
+        )
     table = model.diagnostics(result).rename(columns={"pvalue": "p"})
     return table.dropna(axis=1, how="all")
 

@@ -15,6 +15,13 @@ from bayespar._results.fit import Fit
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_TERMS = 15
+_MOST_LINKS = 60_000
+_DELTAS = "Dependence in two directions, inside the region where the model is valid."
+_MORAN = (
+    "Residuals against their neighbours' residuals. The test's Moran's I can differ, because it "
+    "standardises them. A CAR's residuals slope downwards even when the model is right."
+)
+_LINKS = "Links, by direction in degrees anticlockwise from east."
 
 
 def _facts(pairs: Iterable[tuple[str, str]]) -> str:
@@ -25,12 +32,22 @@ def _notes(texts: Iterable[str], kind: str = "note") -> str:
     return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts if text)
 
 
-def _row(*figures: str) -> str:
-    return f'<div class="figures">{"".join(figures)}</div>' if any(figures) else ""
+def _row(*parts: str) -> str:
+    """Side by side, where the page is wide enough."""
+    return f'<div class="row">{"".join(parts)}</div>'
 
 
-def _finding(finding: Finding) -> str:
-    return ("" if finding.table is None else as_html(finding.table)) + _notes([finding.note])
+def _finding(finding: Finding, figure: str) -> str:
+    table = "" if finding.table is None else as_html(finding.table)
+    return _notes([finding.note]) + _row(table, figure)
+
+
+def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
+    chart, table = "", finding.table
+    if table is not None and len(table) <= 3 * _MOST_TERMS:
+        options = {"alpha": alpha, "height": 1.4 + 0.2 * len(table)}
+        chart = drawn("Average impacts.", plots.impacts, result, model, **options)
+    return _finding(finding, chart)
 
 
 def _maps(model: Any, result: Any) -> str:
@@ -56,27 +73,18 @@ def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float =
     sections = {"Model": _facts(summary.facts)}
     if not fit or result.method == "map":
         sections["Model"] += f"<h3>Priors</h3><pre>{escape(repr(model.priors))}</pre>"
-    sections["Estimates"] = (
-        as_html(summary.table)
-        + _notes(note for note in summary.notes if note not in doubts)
-        + _row(drawn("Dependence by direction.", plots.deltas, result, model))
-    )
-    sections |= {finding.title: _finding(finding) for finding in findings.values()}
-    if (table := findings["impacts"].table) is not None and len(table) <= 3 * _MOST_TERMS:
-        height = 1.4 + 0.2 * len(table)
-        chart = drawn("Average impacts.", plots.impacts, result, model, alpha=alpha, height=height)
-        sections[findings["impacts"].title] += _row(chart)
-    caption = (
-        "Residuals against those of their neighbours. A flat line means no dependence is left."
-    )
-    sections[findings["diagnostics"].title] += _row(drawn(caption, plots.moran, result, model))
+    sections["Estimates"] = _row(
+        as_html(summary.table), drawn(_DELTAS, plots.deltas, result, model)
+    ) + _notes(note for note in summary.notes if note not in doubts)
+    sections["Impacts"] = _impacts(model, result, findings["impacts"], alpha)
+    scatter = drawn(_MORAN, plots.moran, result, model, height=3.6)
+    sections["Diagnostics"] = _finding(findings["diagnostics"], scatter)
     sections["Maps"] = _maps(model, result)
     if model.weights is not None:
-        sections["Weights"] = _facts(describe_weights(model.weights).items()) + _row(
-            drawn(
-                "Links, by direction in degrees anticlockwise from east.", plots.neighbours, model
-            )
-        )
+        facts = _facts(describe_weights(model.weights).items())
+        legible = model.weights.sparse.nnz <= _MOST_LINKS
+        graph = drawn(_LINKS, plots.neighbours, model) if legible else ""
+        sections["Weights"] = _row(facts, graph)
     if not fit:
         sections["Posterior"] = _row(traces(model, result))
 

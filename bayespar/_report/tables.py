@@ -25,7 +25,8 @@ def _cell(value: Any, column: str) -> str:
     return format_number(float(value), column)
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
+def cells(table: pd.DataFrame) -> list[list[str]]:
+    """The header and the rows as text, each with its label first."""
     labels = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in table.index]
     columns = [[str(name), *(_cell(v, str(name)) for v in col)] for name, col in table.items()]
     return [list(row) for row in zip(["", *labels], *columns, strict=True)]
@@ -33,7 +34,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
 def as_text(table: pd.DataFrame) -> str:
     """Aligned columns under a header."""
-    rows = _cells(table)
+    rows = cells(table)
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in rows)
     return "\n".join("  ".join(line).rstrip() for line in lines)
@@ -41,7 +42,7 @@ def as_text(table: pd.DataFrame) -> str:
 
 def as_html(table: pd.DataFrame) -> str:
     """A table whose every cell is escaped."""
-    head, *body = ([escape(cell) for cell in row] for row in _cells(table))
+    head, *body = ([escape(cell) for cell in row] for row in cells(table))
     header = "".join(f'<th scope="col">{cell}</th>' for cell in head)
     rows = "".join(
         f'<tr><th scope="row">{label}</th><td>{"</td><td>".join(rest)}</td></tr>'

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from bayespar._errors import InputError, SpatialWarning
-from bayespar.cli.messages import say
+from bayespar.cli.messages import in_flags, say
 from bayespar.cli.parser import build_parser
 from bayespar.cli.signals import on_interrupt
 
@@ -48,10 +48,12 @@ def _run(args: Namespace) -> int:
     doubts: list[str] = []
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        doubts.append(say(f"warning: {message}").removeprefix("warning: "))
+        if (text := in_flags(str(message))) not in doubts:
+            doubts.append(text)
+            say(f"warning: {message}")
 
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
-        warnings.simplefilter("default", SpatialWarning)
+        warnings.simplefilter("always", SpatialWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         check_outputs(args)
         answer = import_module(f"bayespar.cli.{args.command}").run(args)

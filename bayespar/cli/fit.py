@@ -6,9 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 from bayespar._errors import InputError, SpatialWarning
-from bayespar._inference.lattice import LatticeEngine
 from bayespar._io import write_table
-from bayespar._report.findings import by_unit, estimates, further
+from bayespar._report.findings import by_unit, estimates, further, tests_are_quick
 from bayespar._report.page import render
 from bayespar._report.tables import as_text
 from bayespar._results.fit import Fit
@@ -23,8 +22,7 @@ def run(args: Namespace) -> Answer:
     require_shapes(args.output, data)
     model = models[args.model[0]]
     result = estimate(args, model)
-    # The tests of the other models take many more fits, so they wait to be asked for.
-    usual = bool(args.report) or isinstance(model._engine, LatticeEngine)
+    usual = tests_are_quick(model, patient=bool(args.report))
     tested = usual if args.diagnostics is None else args.diagnostics
     summary = estimates(model, result, args.alpha)
     findings = further(model, result, args.alpha, tested)

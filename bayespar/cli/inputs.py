@@ -25,6 +25,7 @@ _RULES = {
     "series": "series",
 }
 READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
+_DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 _OWN_FLAGS = {
     "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
     "knn": ("decay", "ties"),
@@ -166,6 +167,11 @@ def coordinates(args: Namespace, data: pd.DataFrame) -> pd.DataFrame:
     names = [provide(data, name) for name in args.coords]
     if words := [name for name in names if not pd.api.types.is_numeric_dtype(data[name])]:
         raise InputError(f"The coordinate {words[0]!r} is not a column of numbers. Check --coords.")
+    if args.geographic is None and {name.lower() for name in names} <= _DEGREES:
+        warn(
+            f"{names[0]} and {names[1]} are taken as planar. If they are degrees, add "
+            "--geographic; if not, --planar confirms it."
+        )
     return pd.DataFrame(data[names])
 
 

@@ -67,8 +67,6 @@ def in_flags(message: str) -> str:
     return _ARGUMENT.sub(flag, message)
 
 
-def say(message: str) -> str:
-    """Print a message on standard error, and return it as printed."""
-    message = in_flags(message)
-    print(message, file=sys.stderr, flush=True)
-    return message
+def say(message: str) -> None:
+    """Print a message on standard error."""
+    print(in_flags(message), file=sys.stderr, flush=True)

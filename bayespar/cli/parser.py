@@ -177,7 +177,7 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
     if "alpha" in names:
         add("--alpha", "A", "intervals cover 1 - A (default 0.05)", type=_share, default=0.05)
     if "tests" in names:
-        add("--diagnostics", None, "test the residuals of a count or multilevel model too (slow)")
+        add("--diagnostics", None, "test the residuals, even where that takes 99 more fits")
         add("--no-diagnostics", None, "test no residuals", dest="diagnostics", const=False)
     helps = {
         "report": ("--report", "write a self-contained .html page"),

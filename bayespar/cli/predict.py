@@ -68,6 +68,8 @@ def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     """The table, with ids that cannot be taken for those of fitted units by accident."""
     design, key = model._design, model._design.ids.name
     args.coords = args.coords or model._options.get("coords")
+    if args.geographic is None and (points := model._options.get("points")) is not None:
+        args.geographic = points.geographic
     args.formula, args.trials = design.formula, str(model._options.get("trials"))
     data = inputs.read_data(args, args.data, None if key is None else str(key))
     provide_formula(data, design.formula)

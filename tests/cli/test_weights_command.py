@@ -65,3 +65,12 @@ assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_columns_named_as_degrees_are_not_silently_planar(run):
+    Path("t.csv").write_text("lon,lat\n0,60\n1.5,60\n0,61\n")
+    line = "weights t.csv --weights knn:1 --coords lon,lat --output w.mtx --overwrite"
+    assert run(line).err.count("--geographic") == 1
+    assert bp.Weights.read("w.mtx").sparse[0, 2] == 1
+    assert "warning" not in run(f"{line} --geographic").err
+    assert bp.Weights.read("w.mtx").sparse[0, 1] == 1
