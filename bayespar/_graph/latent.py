@@ -1,5 +1,6 @@
 """The graph of counts and binary responses with Gaussian effects on the scale of the link."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +22,27 @@ from bayespar._graph.sparse_ops import Colour, SparseTimes
 from bayespar._priors import Prior, to_scipy
 
 
-def _times(data: Data, name: str, x: Any) -> Any:
+_MATRIX = (
+    ("rows", 1, "uint32"),
+    ("columns", 1, "uint32"),
+    ("values", 1, "float64"),
+    ("size", 0, "int64"),
+)
+_STANDARDISING = (
+    ("centre", 1, "float64"),
+    ("factor_terms", 2, "float64"),
+    ("floors", 1, "float64"),
+    ("updates", 2, "uint32"),
+    *((name, 1, "uint32") for name in ("starts", "below", "steps", "owners")),
+    *((f"{name}_{part}", *kind) for name in ("shear", "unshear") for part, *kind in _MATRIX),
+    ("shear_logdet", 0, "float64"),
+)
+"""The data of `Standardise`. PyMC lets a transform use only its variable's own parameters."""
+
+
+def _times(data: Callable[..., Any], name: str, x: Any) -> Any:
     """The product of x with the matrix that the data hold under this name."""
-    index = (data(f"{name}_{part}", 1, "uint32") for part in ("rows", "columns"))
-    return SparseTimes()(x, *index, data(f"{name}_values", 1), data(f"{name}_size", dtype="int64"))
+    return SparseTimes()(x, *(data(f"{name}_{part}", *kind) for part, *kind in _MATRIX))
 
 
 def matrix_data(name: str, matrix: Any) -> dict[str, Any]:
@@ -84,11 +102,14 @@ class Softplus(Transform):
 class Effects(Law):
     """(beta, s), where s ~ N(0, K^-1) and K = sum_t phi_t K_t.
 
-    The parameters are a centre, the point without beta, log|K| / 2, and 1 followed by phi.
+    The parameters are the point without beta, log|K| / 2, 1 followed by phi, and the data of
+    `Standardise`.
     """
 
     name = "Effects"
-    signature = "(m),(p),(),(t)->(m)"
+    signature = (
+        "(p),(),(t),(m),(t,f),(m),(u,v),(j),(f),(j),(f),(a),(a),(a),(),(b),(b),(b),(),()->(m)"
+    )
     data: Data
     others: tuple[tuple[int, Prior], ...]
     layout: Any
@@ -98,7 +119,7 @@ class Effects(Law):
         return data("mean", 1), data("fixed", 1), data("normal", 1), data("rows", 2)
 
     def logp(self, value: Any, *parameters: Any) -> Any:
-        _, _, half_logdet, weights = parameters
+        half_logdet, weights = parameters[1:3]
         beta = value[: self.data("coefficients", dtype="int64")]
         products = _times(self.data, "terms", value).reshape((weights.shape[0], value.shape[0]))
         squares = pt.dot(weights, pt.dot(products, value))
@@ -107,7 +128,10 @@ class Effects(Law):
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
         beta = Coefficients(self.others).draw(rng, *(part.data for part in self._prior()))
-        return np.append(beta, self.layout.draw(parameters[1], rng, 1))
+        return np.append(beta, self.layout.draw(parameters[0], rng, 1))
+
+    def centre(self, *parameters: Any) -> Any:
+        return parameters[3]
 
 
 class Standardise(Transform):
@@ -121,28 +145,30 @@ class Standardise(Transform):
     name = "standardised"
     ndim_supp = 1
 
-    def __init__(self, data: Data) -> None:
-        self.data = data
+    def _data(self, inputs: tuple[Any, ...]) -> Callable[..., Any]:
+        names = ("weights", *(name for name, _, _ in _STANDARDISING))
+        known = dict(zip(names, inputs[-len(names) :], strict=True))
+        return lambda name, *_: known[name]
 
-    def _colour(self, z: Any, weights: Any) -> Any:
-        data = self.data
-        pattern = (data(name, 1, "uint32") for name in ("starts", "below", "steps"))
-        values = pt.dot(weights, data("factor_terms", 2))
-        return Colour()(values, z, *pattern, data("updates", 2, "uint32"), data("floors", 1))
+    def _colour(self, z: Any, data: Callable[..., Any]) -> Any:
+        pattern = map(data, ("starts", "below", "steps", "updates", "floors"))
+        return Colour()(pt.dot(data("weights"), data("factor_terms")), z, *pattern)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        data, x = self.data, _times(self.data, "unshear", value - inputs[-4])
-        eliminated, starts = self._colour(x, inputs[-1])[2], data("starts", 1, "uint32")[:-1]
-        pivots = pt.sqrt(eliminated[starts] ** 2 + data("floors", 1) ** 2)
-        where = data("owners", 1, "uint32"), data("below", 1, "uint32")
-        entries = pt.set_subtensor(eliminated[starts], pivots)
-        return SparseTimes()(pt.append(x, -1.0), *where, entries, x.shape[0]) / pt.sqrt(pivots)
+        data = self._data(inputs)
+        x, starts = _times(data, "unshear", value - data("centre")), data("starts")[:-1]
+        eliminated = self._colour(x, data)[2]
+        pivots = pt.sqrt(eliminated[starts] ** 2 + data("floors") ** 2)
+        upper = data("owners"), data("below"), pt.set_subtensor(eliminated[starts], pivots)
+        return SparseTimes()(pt.concatenate([x, [-1.0]]), *upper, x.shape[0]) / pt.sqrt(pivots)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-4] + _times(self.data, "shear", self._colour(value, inputs[-1])[0])
+        data = self._data(inputs)
+        return data("centre") + _times(data, "shear", self._colour(value, data)[0])
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._colour(value, inputs[-1])[1] + self.data("shear_logdet")
+        data = self._data(inputs)
+        return self._colour(value, data)[1] + data("shear_logdet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,9 +252,8 @@ class Latent(Kind):
 
         weights = pt.stack([pt.ones(()), *parts.weights(theta, scales, partials)])
         law = Effects(data, self.other_coefficients, data.object("layout"))
-        effects = law.register(
-            "effects", data("centre", 1), rest, half_logdet, weights, transform=Standardise(data)
-        )
+        parameters = rest, half_logdet, weights, *(data(*each) for each in _STANDARDISING)
+        effects = law.register("effects", *parameters, transform=Standardise())
         eta = data("offset", 1) + _times(data, "design", effects)
         observed = np.zeros(2) if data.values is None else data.object("response")
         known = data("response", 1), data("constant", 1)

@@ -21,10 +21,11 @@ EDGE = 1 - 1e-6
 """Likewise, a correlation that stands for 1."""
 
 
-def _name(group: Grouping, a: int, b: int) -> str:
+def entry_name(group: Grouping, a: int, b: int) -> str:
+    """The name of an entry of a group term's covariance."""
     if a != b:
-        return f"cov[{group.name}: {group.names[b]}, {group.names[a]}]"
-    return f"var[{group.name}: {group.names[a]}]"
+        return f"cov[{group.names[b]}, {group.names[a]} | {group.name}]"
+    return f"var[{group.names[a]} | {group.name}]"
 
 
 class Layout:
@@ -40,7 +41,9 @@ class Layout:
         self.starts, self.size = np.cumsum(sizes)[:-1], sum(sizes)
         self.pairs = [pairs(*shape) for shape in shapes]
         self.group_names = [
-            _name(g, *pair) for g, own in zip(self.groups, self.pairs, strict=True) for pair in own
+            entry_name(g, *pair)
+            for g, own in zip(self.groups, self.pairs, strict=True)
+            for pair in own
         ]
         self.variance_names = [
             *["sigma2"] * bool(field),
@@ -199,7 +202,7 @@ class Layout:
 
     @property
     def effect_labels(self) -> list[str]:
-        return [f"{g.name}[{at}]: {n}" for g in self.groups for at in g.levels for n in g.names]
+        return [f"{n} | {g.name}[{at}]" for g in self.groups for at in g.levels for n in g.names]
 
     def variables(self, effects: Any, variances: Any, stack: Any) -> dict[str, tuple[Any, Any]]:
         """The dimensions and values of what a posterior holds, but for the spatial parameters.

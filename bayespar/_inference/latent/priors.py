@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespar._design import Design
 from bayespar._errors import InputError
-from bayespar._inference.latent.layout import Layout
+from bayespar._inference.latent.layout import Layout, entry_name
 from bayespar._inference.spatial_priors import default_spatial_priors, spatial_families
 from bayespar._priors import POSITIVE, REAL, Prior, Priors, overrides, rounded, weak_coefficients
 
@@ -22,7 +22,7 @@ def _root(name: str) -> str:
 def _partials(layout: Layout) -> list[tuple[str, float]]:
     """Each partial correlation's name, and the shape of the beta that gives LKJ(2)."""
     return [
-        (f"(1 + corr[{g.name}: {g.names[b]}, {g.names[a]}]) / 2", 1 + (len(g.names) - b) / 2)
+        (f"(1 + corr{entry_name(g, a, b)[3:]}) / 2", 1 + (len(g.names) - b) / 2)
         for g, a, b in layout.partial_entries()
     ]
 

@@ -82,7 +82,7 @@ def _group_tables(engine: "LatentEngine", params: np.ndarray, cov: np.ndarray) -
         found["field"] = table[: layout.units].set_axis(engine.design.ids)
     if groups := layout.groups:
         alone = len({g.name for g in groups}) == 1
-        labels = [name if alone else f"{g.name}: {name}" for g in groups for name in g.names]
+        labels = [name if alone else f"{name} | {g.name}" for g in groups for name in g.names]
         found["group_cov"] = pd.DataFrame(block_diag(*layout.covariances(params)), labels, labels)
         rows = [(g.name, level, name) for g in groups for level in g.levels for name in g.names]
         index = pd.MultiIndex.from_tuples(rows, names=["grouping", "group", "effect"])

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from bayespar._graph.latent import Latent
 from bayespar._graph.program import Function, Program, template, unconstrain, without_checks
-from bayespar._inference.latent.layout import EDGE, ZERO, Layout
+from bayespar._inference.latent.layout import EDGE, ZERO, Layout, entry_name
 from bayespar._inference.optimise import Maximum, derivatives, maximise
 from bayespar._inference.start import inner_bounds
 from bayespar._progress import progress
@@ -136,7 +136,7 @@ def settle(
     names = np.array(layout.scale_names)[held_scales]
     for j, (g, a, b) in enumerate(layout.partial_entries()):
         # A correlation with an effect of no variance has no meaning.
-        if any(f"var[{g.name}: {g.names[e]}]" in names for e in (a, b)):
+        if any(entry_name(g, e, e) in names for e in (a, b)):
             held_partials[j] = True
         elif abs(partials[j]) > 1 - _NEAR:
             partials[j], held_partials[j] = np.sign(partials[j]) * EDGE, True
