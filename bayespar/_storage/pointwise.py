@@ -24,6 +24,8 @@ def _pointwise(engine: Any, posterior: xr.DataTree) -> Pointwise:
     params = engine.draws(posterior)
     if isinstance(engine, LatticeEngine):
         return Conditionals(engine.design, engine.dependence, params).log_density
+    if hasattr(engine, "pointwise"):
+        return engine.pointwise(params)
     from bayespar._inference.latent.pointwise import Sampled
     from bayespar._inference.latent.prediction import columns
 

@@ -54,7 +54,7 @@ def _run(args: Namespace) -> int:
 
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         warnings.simplefilter("always", SpatialWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         check_outputs(args)
         answer = import_module(f"bayespar.cli.{args.command}").run(args)
         answer.write_files()

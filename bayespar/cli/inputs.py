@@ -79,13 +79,16 @@ def read_inputs(
     """The table, if there is one, and each set of weights in its row order."""
     kinds = kinds_of(args, sources)
     files = {name: read_weights(args, sources[name]) for name in sources if kinds[name] == "file"}
+    # These link groups, not rows.
+    found = {name: files.pop(name) for name in ("group_weights",) if name in files}
     keys = [str(w.ids.name) for w in files.values() if w.ids.name is not None]
     if path is None:
         refuse_flags(args, (*READING, "id", "coords", "add_islands", "subset"), "needs a table")
     data = None if path is None else read_data(args, path, keys[0] if keys else None)
-    found = {}
     for name, source in sources.items():
-        if name not in files:
+        if name in found:
+            weights = found[name]
+        elif name not in files:
             weights = build_weights(args, source, data)
         else:
             weights = files[name] if data is None else _matched(args, files[name], source, data)

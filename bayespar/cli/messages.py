@@ -26,9 +26,12 @@ _PHRASES = {
     'coords=("x", "y"), or a GeoDataFrame': "--coords X,Y, or a file with shapes",
     "use geographic=False": "use --planar",
     "geographic=True": "--geographic",
-    "Pass weights.": "Give --weights.",
+    'coords=("x", "y")': "--coords X,Y",
+    "Pass weights=": "Give --weights",
+    "Pass weights": "Give --weights",
+    "OLS, SpatialError, SpatialLag or CAR": "--model ols, error, lag or car",
     "Use Multilevel.": "Use --model multilevel.",
-    "use sample()": "use --sample",
+    "sample()": "--sample",
     "aise target_accept": "aise --target-accept",
     "raise tune": "raise --tune",
     "load again with formula=": "run again with --formula",
@@ -41,8 +44,8 @@ _FLAGS = {
         *("layer", "values", "positions", "decay", "ties", "power", "scale", "durbin", "logdet"),
         *("case_weights", "error_weights", "coords", "directions", "rotation", "region", "cov"),
         *("method", "draws", "chains", "tune", "target_accept", "alpha", "priors", "family"),
-        "threshold",
-        *("trials", "errors", "weights", "order", "group_weights", "group_cov", "kind"),
+        *("threshold", "per_group", "covariance", "eigenvectors", "group_errors"),
+        *("trials", "errors", "weights", "order", "group_weights", "kind"),
     )
 } | {"random_seed": "--seed"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""

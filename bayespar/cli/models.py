@@ -11,6 +11,7 @@ import bayespar
 from bayespar._design.formula import split_formula, split_terms
 from bayespar._errors import InputError
 from bayespar._io.names import NoColumnError
+from bayespar._structures.multilevel.process import SPATIAL
 from bayespar._weights import Weights
 from bayespar.cli.inputs import (
     coordinates,
@@ -27,9 +28,14 @@ _LATTICE = ("case_weights", "family", "trials", "logdet")
 _OWN = dict.fromkeys(MODELS, _LATTICE) | {
     "sac": (*_LATTICE, "error_weights"),
     "dcar": (*_LATTICE, "directions", "rotation", "region"),
+    "multilevel": (
+        *_LATTICE,
+        *("errors", "order", "per_group", "covariance", "eigenvectors"),
+        *("group_weights", "group_errors"),
+    ),
 }
-_WEIGHTS = ("weights", "error_weights")
-_COLUMNS = ("case_weights", "trials")
+_WEIGHTS = ("weights", "error_weights", "group_weights")
+_COLUMNS = ("case_weights", "trials", "order")
 _SAMPLING = ("draws", "chains", "seed", "tune", "target_accept")
 
 
@@ -43,7 +49,8 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
     provide_formula(data, args.formula)
     models = {}
     for name, base in bases.items():
-        options = shared | {k: weights.get(k, v) for k, v in given(args, _OWN[base]).items()}
+        options: dict[str, Any] = dict(shared)
+        options |= {key: weights.get(key, v) for key, v in given(args, _OWN[base]).items()}
         if str(options.get("trials")).isdecimal():
             options["trials"] = int(options["trials"])
         for key in _COLUMNS:
@@ -51,13 +58,20 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
                 provide(data, options[key])
         if durbin := args.durbin or name in DURBIN_MODELS:
             options["durbin"] = True if durbin is True else split_terms(durbin, ",")
-        if base == "dcar":
+        if base == "dcar" or (base == "multilevel" and _needs_places(args)):
             if args.coords:
                 options["coords"] = tuple(coordinates(args, data).columns)
+            elif base == "multilevel" and getattr(data, "active_geometry_name", None):
+                options["coords"] = data.geometry  # type: ignore[attr-defined]
             options |= given(args, ("geographic",))
         links: Weights | None = weights.get("weights")
         models[name] = getattr(bayespar, MODELS[base])(args.formula, data, links, **options)
     return data, models
+
+
+def _needs_places(args: Namespace) -> bool:
+    """A multilevel model in space without weights takes inverse distances within its groups."""
+    return args.errors == "dcar" or (args.errors in SPATIAL and args.weights is None)
 
 
 def _check_flags(args: Namespace, bases: set[str]) -> None:
@@ -75,8 +89,10 @@ def _check_flags(args: Namespace, bases: set[str]) -> None:
         raise InputError(
             f"--model {spatial[0]} needs --weights: a file, or a rule such as queen or knn:8."
         )
-    for source in given(args, _WEIGHTS).values():
-        kind_of(source)
+    if args.group_weights is None:
+        refuse_flags(args, ("group_errors",), "needs --group-weights")
+    elif kind_of(args.group_weights) != "file":
+        raise InputError("--group-weights must be a file whose ids are the groups' labels.")
 
 
 def provide_formula(data: pd.DataFrame, formula: str) -> None:

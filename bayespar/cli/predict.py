@@ -1,12 +1,14 @@
 """`bayespar predict`: the fitted units, changed ones or new ones, from a saved result."""
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 from bayespar._errors import InputError, warn
 from bayespar._io import write_table
+from bayespar._io.names import NoColumnError
 from bayespar._report.findings import has_rates
 from bayespar._report.tables import as_text
 from bayespar._weights import Weights, align
@@ -45,7 +47,7 @@ def run(args: Namespace) -> Answer:
         options[name] = inputs.both_ways(args, inputs.read_weights(args, source))
         if options[name].positional:
             warn(f"{source} is matched by position: the fitted units, then the new rows.")
-    if args.coords and model._options.get("coords"):
+    if args.coords and model._options.get("coords") not in (None, args.coords):
         options["coords"] = tuple(args.coords)
     table = model.predict(result, data, alpha=args.alpha, **options)
 
@@ -67,15 +69,15 @@ def run(args: Namespace) -> Answer:
 def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     """The table, with ids that cannot be taken for those of fitted units by accident."""
     design, key = model._design, model._design.ids.name
-    args.coords = args.coords or model._options.get("coords")
-    if args.geographic is None and (points := model._options.get("points")) is not None:
-        args.geographic = points.geographic
     args.formula, args.trials = design.formula, str(model._options.get("trials"))
     data = inputs.read_data(args, args.data, None if key is None else str(key))
     provide_formula(data, design.formula)
-    for name in (args.case_weights, model._options.get("trials"), *(args.coords or ())):
+    own = [model._options.get(name) for name in ("trials", "order")]
+    for name in (*own, *(model._options.get("coords") or ()), args.case_weights):
         if isinstance(name, str):
-            provide(data, name)
+            # The model says so if it needs one that is absent.
+            with suppress(NoColumnError):
+                provide(data, name)
     if data.index.name is not None:
         return data
     count = len(design.ids) + len(design.dropped)
