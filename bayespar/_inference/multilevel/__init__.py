@@ -1,0 +1,1 @@
+"""Fitting, sampling and prediction for Gaussian multilevel models."""

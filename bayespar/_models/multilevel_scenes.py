@@ -1,0 +1,132 @@
+"""From a user's new rows to the units on which a multilevel prediction is made."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._errors import InputError
+from bayespar._inference.multilevel.prediction import Scene
+from bayespar._models.scenes import Rows, _ids, _joint_weights, _precisions
+from bayespar._structures.multilevel.effects import Tier
+from bayespar._structures.multilevel.links import cut, inverse_distance
+from bayespar._structures.multilevel.process import SPATIAL, Process, group_places, make_errors
+from bayespar._weights import Weights, as_points
+from bayespar._weights.ids import match, show
+
+
+def fitted_scene(process: Process) -> Scene:
+    """The fitted units, and then each of them again as a new unit without links."""
+    design, effects = process.design, process.effects
+    codes = [tier.codes for tier in effects.tiers]
+    if process.field is not None:
+        codes[-1] = process.places[codes[-1]]
+    arrays = design.x, design.offset, effects.z, effects.cells, design.case_weights, *codes
+    x, offset, z, cells, precisions, *codes = (np.concatenate([a, a]) for a in arrays)
+    return Scene(x, offset, z, codes, cells, precisions, None)
+
+
+def _labels(tier: Tier, old: pd.DataFrame, new: pd.DataFrame) -> pd.Index:
+    """The new rows' groups, spelt as the fitted ones are, so that 1.0 is 1."""
+    term, spelt = tier.terms[0].grouping.term, {}
+    term.labels(new)
+    for name in term.columns:
+        if (gaps := new[name].isna()).any():
+            raise InputError(
+                f"{name} is missing for {show(new.index[gaps])}. Give a known group, or any new "
+                "label for a new one."
+            )
+        known, given = pd.Index(np.asarray(old[name])).unique(), pd.Index(np.asarray(new[name]))
+        found = match(known, given.unique())[given.unique().get_indexer(given)]
+        spelt[name] = np.where(found < 0, given.astype(object), known[found].astype(object))
+    return term.labels(pd.DataFrame(spelt, dtype=object))
+
+
+def _effect_columns(process: Process, frame: pd.DataFrame) -> np.ndarray:
+    columns = []
+    for term in process.effects.terms:
+        assert term.grouping.encoder is not None
+        z = term.grouping.encoder(frame)
+        if (gaps := ~np.isfinite(z).all(axis=1)).any():
+            raise InputError(
+                f"The effects of {term.grouping.name} have missing or infinite values for "
+                f"{show(frame.index[gaps])}. Fill them in, or leave those rows out."
+            )
+        columns.append(z @ term.change)
+    return np.hstack(columns)
+
+
+def _links(
+    process: Process, rows: Rows, frame: pd.DataFrame, cells: np.ndarray, seen: np.ndarray
+) -> tuple[pd.DataFrame | None, Weights | None]:
+    """A table of all the units and their weights, or no table if the new ones have no links."""
+    design, options = process.design, process.options
+    placed = options["coords"] or ([options["order"]] if options["order"] else [])
+    if rows.weights is None and not (placed and frame.columns.isin(placed).sum() == len(placed)):
+        return None, None
+    if rows.weights is not None and (seen >= 0).any():
+        raise InputError(
+            f"weights= is for new units, but {show(frame.index[seen >= 0])} were fitted. Give new "
+            "units ids of their own, or leave weights= out."
+        )
+    if frame[placed].isna().any(axis=None):
+        raise InputError(
+            f"Some of {', '.join(placed)} are missing. Fill them in, or drop the column."
+        )
+    both = pd.concat([design.frame[placed], frame[placed]])
+    if rows.weights is not None:
+        if design.weights is None:
+            raise InputError("This model was built without weights. Leave weights= out.")
+        return both, cut(
+            _joint_weights(rows.weights, "weights", design.weights, design, both.index), cells
+        )
+    if both.assign(_cell=cells).duplicated().any():
+        raise InputError(
+            f"Some rows have the same {', '.join(placed)} as another unit of their group. Leave "
+            "data out to predict the fitted units, or drop those columns for units without links."
+        )
+    both = both if both.index.is_unique else both.reset_index(drop=True)
+    if not options["coords"]:
+        return both, None
+    return both, inverse_distance(as_points(both, options["geographic"]), cells)
+
+
+def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
+    """The fitted units and then these rows, and the ids to report."""
+    design, effects, options = process.design, process.effects, process.options
+    ids, seen = _ids(design, rows)
+    frame = rows.data.set_axis(ids)
+    x, offset = design.encode(frame)
+    codes: list[Any] = []
+    for tier in effects.tiers:
+        labels = _labels(tier, design.frame, frame)
+        found = tier.labels.astype(object).get_indexer(labels)
+        found[found < 0] = len(tier.members) + labels[found < 0].factorize()[0]
+        codes.append(np.append(tier.codes, found))
+    cells = codes[0]
+    for inner, outer in zip(codes, codes[1:], strict=False):
+        if len(np.unique(inner * len(outer) + outer)) > inner.max() + 1:
+            raise InputError("The new rows put one group inside two others. Correct their labels.")
+    if process.field is not None:
+        places = group_places(process.field.weights, labels.unique().infer_objects())
+        added = places[labels.unique().get_indexer(labels)]
+        codes[-1] = np.append(process.places[effects.tiers[-1].codes], added)
+
+    noisy = kind == "conditional"
+    precisions = np.append(design.case_weights, _precisions(design, rows, noisy))
+    linked = noisy and options["errors"] != "iid"
+    both, weights = (
+        _links(process, rows, frame, cells, seen) if linked or design.lagged else (None, None)
+    )
+    if weights is None and (design.lagged or (noisy and process.errors.lagged)):
+        raise InputError(
+            "This model's mean depends on the neighbours. Pass weights= over the old and the new "
+            "units together."
+        )
+    errors = None
+    if linked and both is not None and (options["errors"] in SPATIAL or options["order"]):
+        plain = dict(options) | {"per_group": ()}
+        errors = make_errors(plain, cells, both, weights, design.scale, precisions)
+    x = design.with_lags(np.vstack([design.unlagged, x]), weights)
+    z = np.vstack([effects.z, _effect_columns(process, frame)])
+    return Scene(x, np.append(design.offset, offset), z, codes, cells, precisions, errors), ids

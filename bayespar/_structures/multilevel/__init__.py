@@ -1,0 +1,1 @@
+"""The algebra of multilevel models: errors within groups, and effects between them."""
