@@ -7,12 +7,15 @@ covariance tr(H_1 H_2) / 2 + b_1' Q b_2, and the trace needs only products with 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from bayespar._inference.lattice import LatticeEngine
 from bayespar._structures.base import rows_times
+
+if TYPE_CHECKING:
+    from bayespar._inference.lattice import LatticeEngine
 
 _EXACT_BELOW = 1500
 _BLOCK_VALUES = 800_000
@@ -44,7 +47,7 @@ class Forms:
     except that a conditional autoregression has no sparse filter: there S is diagonal.
     """
 
-    def __init__(self, engine: LatticeEngine, params: np.ndarray) -> None:
+    def __init__(self, engine: "LatticeEngine", params: np.ndarray) -> None:
         beta, self.theta, self.sigma2 = engine.split(params)
         self.dependence = dependence = engine.dependence
         self.errors, self.own = dependence.errors, dependence.of_errors(self.theta)

@@ -8,18 +8,21 @@ import numpy as np
 
 from bayespar._design import Design
 from bayespar._design.rank import require_noise
+from bayespar._errors import InputError
 from bayespar._graph.gaussian import jacobian_data
 from bayespar._graph.lattice import Lattice
 from bayespar._graph.priors import Spatial, Variance
 from bayespar._graph.program import Program, mode_finder, unconstrain
-from bayespar._inference import nuts
+from bayespar._inference import exact, nuts
 from bayespar._inference.concentrated import ROUNDS, Peak, peak
 from bayespar._inference.conditional import Conditionals
 from bayespar._inference.edges import bound_doubts, on_bound, points_around
 from bayespar._inference.engine import Engine, Estimate, contains_mean
 from bayespar._inference.information import expected_information
+from bayespar._inference.least_squares import INCONSISTENT, WithoutJacobian
 from bayespar._inference.optimise import Maximum, derivatives, maximise
 from bayespar._inference.posterior import build_posterior
+from bayespar._inference.robust import require_innovations, robust_covariance
 from bayespar._inference.spatial_priors import default_spatial_priors, spatial_families
 from bayespar._inference.start import inner_bounds, search
 from bayespar._inference.whitening import whitening_data
@@ -39,7 +42,9 @@ from bayespar._structures import Dependence, Reduced
 class LatticeEngine(Engine):
     """A y = offset + X beta + u, with natural parameters (beta, theta, sigma2)."""
 
-    covariances = ("observed", "expected")
+    fit_methods = ("ml", "map", "least-squares")
+    covariances = ("observed", "expected", "robust")
+    sample_methods = ("nuts", "exact")
 
     def __init__(self, design: Design, dependence: Dependence, priors: Any = None) -> None:
         self.design, self.dependence, self.given_priors = design, dependence, priors
@@ -268,21 +273,41 @@ class LatticeEngine(Engine):
         return Maximum(found.point, found.value, found.axes, np.inf)
 
     def fit(self, method: str, cov: str) -> Estimate:
+        if method == "least-squares":
+            return self._least_squares(cov)
+        if cov == "robust":
+            require_innovations(self)
         found = self._best if method == "ml" else self._mode()
         params, matrix, llf, facts = found.point, found.cov, found.value, self.dependence.facts()
         if method == "map":
             llf = derivatives(self.likelihood(self.reduced), params, np.zeros((len(params), 1)))[0]
         held = ~found.axes.any(axis=1)
-        if cov != "observed":
-            matrix, fact = self._covariance(cov, params, held)
+        biases: tuple[str, ...] = ()
+        if cov == "expected":
+            matrix, fact = self._expected_covariance(params, held)
+            facts += fact
+        elif cov == "robust" and np.isfinite(matrix).all():
+            matrix, fact, biases = robust_covariance(self, found)
             facts += fact
         matrix[held] = matrix[:, held] = np.nan
         theta, spread = self.split(params)[1], self.split(np.sqrt(np.abs(np.diag(matrix))))[1]
         doubts, notes = bound_doubts(self.dependence, theta, spread, self.split(held)[1])
-        return Estimate(params, matrix, llf, found.converged, doubts, notes, tuple(facts))
+        return Estimate(params, matrix, llf, found.converged, doubts + biases, notes, tuple(facts))
 
-    def _covariance(
-        self, cov: str, params: np.ndarray, held: np.ndarray
+    def _least_squares(self, cov: str) -> Estimate:
+        if cov != "observed":
+            raise InputError("An inconsistent estimate has no standard errors. Leave cov= out.")
+        foil = WithoutJacobian.of(self.dependence)
+        found = LatticeEngine(self.design, foil).peak
+        llf = found.value + float(self.dependence.log_jacobian(found.theta)) - foil.errors.constant
+        doubts = [INCONSISTENT]
+        if found.held.any():
+            doubts.append("The sum of squares is least on the bound of the region, or beyond it.")
+        unknown = np.full((len(found.point),) * 2, np.nan)
+        return Estimate(found.point, unknown, llf, True, tuple(doubts), (), tuple(foil.facts()))
+
+    def _expected_covariance(
+        self, params: np.ndarray, held: np.ndarray
     ) -> tuple[np.ndarray, list[tuple[str, str]]]:
         beta, theta, sigma2 = self.split(params)
         change = np.eye(len(params))
@@ -312,6 +337,8 @@ class LatticeEngine(Engine):
         return self._stack({name: group[name].to_numpy() for name in group.data_vars}, 2)
 
     def sample(self, method: str, settings: nuts.Settings) -> Any:
+        if method == "exact":
+            return exact.sample(self, settings)
         doubts = []
         for _ in range(ROUNDS):
             found = nuts.sample(*self.posterior(), settings)

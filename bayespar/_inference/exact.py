@@ -1,0 +1,251 @@
+"""Hepple's Bayesian route: the posterior of up to two spatial parameters, by quadrature."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayespar._errors import InputError
+from bayespar._graph.priors import region_normaliser
+from bayespar._inference.concentrated import ROUNDS, verify
+from bayespar._inference.marginal import Marginal
+from bayespar._inference.nuts import Draws, Settings
+from bayespar._inference.quadrature import FAR, Grid, locate, share, unshare
+from bayespar._priors import is_proper, to_scipy
+from bayespar._structures.chebyshev import squeeze
+
+if TYPE_CHECKING:
+    from bayespar._inference.lattice import LatticeEngine
+
+_TOLERANCE = 2e-4
+_PROMISED = 5e-3
+_MOST_POINTS = 150_000
+
+
+class _Box:
+    """Coordinates in which a box of parameters is the whole of R^K."""
+
+    periodic = False
+
+    def __init__(self, engine: "LatticeEngine") -> None:
+        dependence, self.bounds = engine.dependence, engine.prior_bounds
+        self.laws: list[tuple[Any, float]] = []
+        for part, place in dependence.parts:
+            if not np.isfinite(part.bounds).all():
+                self.bounds[place] = part.determinant.interval
+            prior, (lower, upper) = engine.priors[part.variable], self.bounds[place][0]
+            if prior.family in ("Uniform", "Flat"):
+                self.laws += [(None, np.log(upper - lower))] * part.size
+            else:
+                law = to_scipy(prior)
+                mass = max(law.cdf(upper) - law.cdf(lower), law.sf(lower) - law.sf(upper))
+                self.laws += [(law, np.log(mass))] * part.size
+        self.ends = np.tile([-FAR, FAR], (dependence.size, 1))
+        if (window := engine.reduced.window) is not None:
+            known = squeeze(window[2] + window[3] * np.array([-1.0, 1.0]), *window[:2])
+            self.ends[0] = unshare(np.clip((known - self.bounds[0, 0]) / np.ptp(self.bounds), 0, 1))
+
+    def place(self, u: np.ndarray, drawing: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """theta at coordinates (m, K), and the log of the prior's density in those coordinates."""
+        fraction, slope = share(u)
+        widths = np.ptp(self.bounds, axis=1)
+        theta, logs = self.bounds[:, 0] + widths * fraction, (slope + np.log(widths)).sum(axis=1)
+        for column, (law, mass) in zip(theta.T, self.laws, strict=True):
+            logs = logs - mass + (0 if law is None else law.logpdf(column))
+        return theta, logs
+
+
+class _Fan:
+    """Coordinates for a convex region of two deltas: an angle, then the share of the way out."""
+
+    periodic = True
+
+    def __init__(self, engine: "LatticeEngine") -> None:
+        errors: Any = engine.dependence.errors
+        parameters = engine.priors[errors.variable].parameters
+        self.gauge = errors.determinant.gauge
+        self.mean = np.full(2, parameters.get("mu", 0.0))
+        self.precision = parameters.get("sigma", np.inf) ** -2
+        region = errors.determinant.whole_region()
+        self.constant = region_normaliser(region, self.mean, self.precision)[0]
+        towards = np.arctan2(*engine.peak.theta[::-1])
+        self.ends = np.array([[towards - np.pi, towards + np.pi], [-FAR, FAR]])
+        self._known: dict[float, float] = {}
+
+    def _edge(self, angles: np.ndarray) -> np.ndarray:
+        """The point of the region's edge at each angle."""
+        distinct, places = np.unique(angles, return_inverse=True)
+        rays = np.column_stack([np.cos(distinct), np.sin(distinct)])
+        for angle, ray in zip(distinct, rays, strict=True):
+            if angle not in self._known:
+                self._known[angle] = float(self.gauge(ray))
+        return (rays / np.array([self._known[angle] for angle in distinct])[:, None])[places]
+
+    def place(self, u: np.ndarray, drawing: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        angles, (fraction, slope) = u[:, 0], share(u[:, 1])
+        if drawing and len(u) > 257:
+            # Each point of the edge costs an eigenvalue. Short chords lie just inside the region.
+            knots = np.quantile(angles, share(np.linspace(-1.3, 1.3, 255))[0])
+            knots = np.concatenate([[angles.min()], knots, [angles.max()]])
+            edge = np.column_stack([np.interp(angles, knots, end) for end in self._edge(knots).T])
+        else:
+            edge = self._edge(angles)
+        theta = fraction[:, None] * edge
+        prior = self.constant - self.precision * ((theta - self.mean) ** 2).sum(axis=1) / 2
+        return theta, prior + slope + np.log(fraction * (edge**2).sum(axis=1))
+
+
+class Integral:
+    """p(y) = integral of p(y | theta) p(theta), under the log-determinant as it now stands.
+
+    With two parameters, each value of the first has its own grid for the second, which follows
+    a ridge or a curved edge wherever it goes. `error` is the relative error of p(y).
+    """
+
+    def __init__(self, engine: "LatticeEngine") -> None:
+        self.dependence = dependence = engine.dependence
+        self.marginal = Marginal(engine.reduced, engine.priors)
+        curved = dependence.size == 2 and not np.isfinite(dependence.bounds).all()
+        self.chart = _Fan(engine) if curved else _Box(engine)
+        if not dependence.size:
+            self.log_value = float(self._density(np.zeros((1, 0)))[0])
+            self.error = float(self._errors[0])
+            return
+        self._inner_count = 17
+        ends = locate(self._outer_density, self.chart.ends[:1], 33)
+        count, self._inner_count = (257 if dependence.size == 1 else 65), 49
+        while True:
+            self.outer = Grid.of(self._outer_density, ends, count)
+            (value,), (along,) = self.outer.integral()
+            weights = self.outer.heights[0] / self.outer.heights.sum()
+            across = 0.0 if dependence.size == 1 else weights @ self.inner.integral()[1]
+            if max(along, across) < _TOLERANCE or self._errors.size > _MOST_POINTS / 2:
+                break
+            if along > across:
+                count = 2 * count - 1
+            else:
+                self._inner_count = 2 * self._inner_count - 1
+        whole_turn = self.chart.periodic and np.array_equal(ends, self.chart.ends[:1])
+        tails = 0.0 if whole_turn else self.outer.beyond()[0]
+        if dependence.size == 2:
+            tails += weights @ self.inner.beyond()
+            heights = self.inner.heights
+            weights = (weights[:, None] * heights / heights.sum(axis=1, keepdims=True)).ravel()
+        self.log_value = float(value)
+        self.error = float(along + across + tails + weights @ np.nan_to_num(self._errors))
+
+    def _density(self, u: np.ndarray) -> np.ndarray:
+        theta, prior = self.chart.place(u)
+        value, self._errors = self.marginal.log_density(theta)
+        blocks = np.array_split(theta, 1 + len(theta) // 1000)
+        return value + prior + np.concatenate([self.dependence.log_jacobian(b) for b in blocks])
+
+    def _outer_density(self, first: np.ndarray) -> np.ndarray:
+        if self.dependence.size == 1:
+            return self._density(first.T)[None]
+
+        def density(second: np.ndarray) -> np.ndarray:
+            u = np.stack(np.broadcast_arrays(first.T, second), axis=2)
+            return self._density(u.reshape(-1, 2)).reshape(second.shape)
+
+        ends = locate(density, np.tile(self.chart.ends[1], (first.size, 1)), 17)
+        self.inner = Grid.of(density, ends, self._inner_count)
+        return self.inner.integral()[0][None]
+
+    def theta(self, chances: np.ndarray) -> np.ndarray:
+        """Uniform numbers (m, K) as draws of theta: the first, then the second given the first."""
+        if not self.dependence.size:
+            return chances
+        u = [self.outer.quantiles(np.zeros(len(chances), int), chances[:, 0])]
+        if self.dependence.size == 2:
+            nodes = self.outer.points[0]
+            rows = np.clip(np.searchsorted(nodes, u[0]) - 1, 0, len(nodes) - 2)
+            part = (u[0] - nodes[rows]) / (nodes[1] - nodes[0])
+            # Mixing the quantiles of two neighbouring rows, not the rows, keeps a ridge narrow.
+            low, high = (self.inner.quantiles(at, chances[:, 1]) for at in (rows, rows + 1))
+            u.append(low + part * (high - low))
+        return self.chart.place(np.column_stack(u), drawing=True)[0]
+
+
+def integrate(
+    engine: "LatticeEngine", chances: np.ndarray | None = None
+) -> tuple[Integral, np.ndarray, list[str]]:
+    """The integral, draws of theta from these uniform numbers, and any doubts.
+
+    Approximations are verified where the draws lie and far into the tails, and the integral is
+    taken again until that changes nothing.
+    """
+    dependence, size = engine.dependence, engine.dependence.size
+    if size > 2:
+        raise InputError(
+            f"Numerical integration serves up to two spatial parameters, and this model has {size}. "
+            'Use sample(method="nuts").'
+        )
+    found, doubts = engine.peak, []
+    verify(dependence, engine.reduced, found, 5.0)
+    chances = np.zeros((0, size)) if chances is None else chances
+    turn = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    ring = np.column_stack([np.cos(turn), np.sin(turn)])[:, :size]
+    tails = share(np.arcsinh(np.vstack([0 * ring[:1], 1.5 * ring, 4.5 * ring])))[0]
+    for _ in range(ROUNDS):
+        integral = Integral(engine)
+        if not dependence.approximate:
+            theta = integral.theta(chances)
+            break
+        points = integral.theta(np.vstack([tails, chances]))
+        theta = points[len(tails) :]
+        if not (dependence.cover(points) or _widen(engine, integral)):
+            break
+    else:
+        doubts.append("The posterior kept leaving the range where the likelihood was verified.")
+    for part, _ in dependence.parts:
+        integral.error += abs(part.power) * part.determinant.error
+        if integral.chart.periodic and part.determinant.method != "eigen":
+            # The region's area, which normalises the prior, is known only this well.
+            integral.error += 2e-3
+    if not integral.error < _PROMISED:
+        doubts.append(
+            f"The posterior was integrated with a relative error of {integral.error:.1g}. "
+            'Compare it with method="nuts".'
+        )
+    return integral, theta, doubts
+
+
+def _widen(engine: "LatticeEngine", integral: Integral) -> bool:
+    """Move a moving average's window outwards if it cuts the posterior short."""
+    window = engine.reduced.window
+    if window is None or integral.outer.beyond()[0] < 1e-7:
+        return False
+    steps = np.where(integral.outer.heights[0, [0, -1]] > 1e-8, [-1.5, 1.5], 0)
+    wanted = squeeze(window[2] + window[3] * np.append(0, steps), *window[:2])
+    return engine.dependence.cover(np.clip(wanted, *engine.dependence.bounds[0])[:, None])
+
+
+def improper(engine: "LatticeEngine") -> list[str]:
+    """The parameters whose priors have no normalising constant."""
+    spatial = [part.variable for part, _ in engine.dependence.parts]
+    return [n for n, prior in engine.priors.items() if n not in spatial and not is_proper(prior)]
+
+
+def sample(engine: "LatticeEngine", settings: Settings) -> Any:
+    """Independent draws, as the DataTree that NUTS gives, with the log marginal likelihood."""
+    if settings.tune is not None or settings.target_accept is not None:
+        raise InputError('tune and target_accept belong to NUTS. Leave them out with "exact".')
+    rng, shape = settings.generator(), (settings.chains, settings.draws)
+    chances = rng.random((settings.chains * settings.draws, engine.dependence.size))
+    integral, theta, doubts = integrate(engine, chances)
+    beta, sigma2 = integral.marginal.draw(theta, rng)
+    values = {"beta": beta}
+    for part, place in engine.dependence.parts:
+        values[part.variable] = theta[:, place] if part.labels else theta[:, place.start]
+    values |= {"sigma": np.sqrt(sigma2)} if "sigma" in engine.priors else {}
+    values["sigma2"] = sigma2
+    tree = engine.tree(
+        Draws({name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}, {}), doubts
+    )
+    tree["posterior"].attrs.update(
+        sampling_method="exact",
+        log_marginal_likelihood=integral.log_value,
+        integration_error=integral.error,
+        improper_priors=", ".join(improper(engine)),
+    )
+    return tree

@@ -1,0 +1,97 @@
+"""Posterior probabilities of models, and so of weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bayespar._errors import InputError, examples, warn
+from bayespar._inference.exact import improper, integrate
+from bayespar._inference.lattice import LatticeEngine
+from bayespar._progress import progress
+from bayespar._threads import blas_threads
+
+
+def _same(a: pd.Series, b: pd.Series) -> bool:
+    return len(a) == len(b) and np.allclose(b.reindex(a.index), a, rtol=1e-12, atol=1e-9 * a.std())
+
+
+def _by_id(engine: LatticeEngine, values: np.ndarray) -> pd.Series:
+    return pd.Series(values, engine.design.ids.astype(str))
+
+
+def _unnormalised(engine: LatticeEngine) -> dict[str, pd.Series | None]:
+    """Each parameter with an improper prior, and its column if it is a coefficient."""
+    columns = dict(zip(engine.design.names, engine.design.x.T, strict=True))
+    return {
+        name if name in columns else "sigma2": _by_id(engine, columns[name])
+        if name in columns
+        else None
+        for name in improper(engine)
+    }
+
+
+def _require_comparable(engines: Mapping[Any, LatticeEngine]) -> None:
+    (first, one), *others = engines.items()
+    ours = _unnormalised(one)
+    for label, other in others:
+        if not _same(_by_id(one, one.design.y), _by_id(other, other.design.y)):
+            raise InputError(
+                f"The models {first!r} and {label!r} are of different responses or units, so they "
+                "cannot be compared. Build both for the same response on the same units."
+            )
+        theirs = _unnormalised(other)
+        if unshared := [
+            name
+            for name in ours | theirs
+            if (name in ours) != (name in theirs)
+            or (ours[name] is not None and not _same(ours[name], theirs[name]))
+        ]:
+            raise InputError(
+                f"The Bayes factor of {first!r} and {label!r} is arbitrary: the improper prior on "
+                f"{examples(unshared)} is not common to both, so its constant does not cancel. "
+                "Use the default priors, or give those parameters proper ones."
+            )
+
+
+def model_probabilities(
+    models: Mapping[str, Any], prior: Mapping[str, float] | None = None
+) -> pd.DataFrame:
+    """p(model | y), proportional to p(model) p(y | model), with the most probable first.
+
+    `models` maps names to Gaussian lattice models of one response, each with at most two spatial
+    parameters. `prior` maps the same names to weights, which are equal by default. The columns
+    are `probability`, `prior`, `log_marginal_likelihood` and its numerical `error`. Improper
+    priors are allowed only where every model has the same ones on the same columns.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('Give a dict of models by name, such as {"lag": lag, "error": error}.')
+    engines = {}
+    for label, model in models.items():
+        if not hasattr(model, "sample") or not isinstance(model._engine, LatticeEngine):
+            raise InputError(
+                f"{label!r} is not a Gaussian lattice model. Pass models, not their results; for "
+                "other models use bayespar.compare on their posteriors."
+            )
+        engines[label] = model._engine
+    given = dict.fromkeys(models, 1.0) if prior is None else prior
+    known = isinstance(given, Mapping | pd.Series) and set(given.keys()) == set(models)
+    odds = np.array(pd.to_numeric([given[n] for n in models] if known else [0], "coerce"), float)
+    if not (np.isfinite(odds) & (odds > 0)).all():
+        raise InputError(f"prior must give a positive number for each of {examples(models)}.")
+    _require_comparable(engines)
+    rows = []
+    with progress("Marginal likelihoods", len(engines)) as advance:
+        for label, engine in engines.items():
+            with blas_threads(len(engine.design.y)):
+                integral, _, doubts = integrate(engine)
+            for doubt in doubts:
+                warn(f"{label!r}: {doubt}")
+            rows.append((integral.log_value, integral.error))
+            advance()
+    logs, errors = np.transpose(rows)
+    columns = {"probability": softmax(logs + np.log(odds)), "prior": odds / odds.sum()}
+    table = pd.DataFrame(columns | {"log_marginal_likelihood": logs, "error": errors}, list(models))
+    return table.iloc[np.argsort(-logs - np.log(odds), kind="stable")]

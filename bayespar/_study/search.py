@@ -1,0 +1,96 @@
+"""A search over nearest-neighbour weights."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design.design import unit_ids
+from bayespar._errors import InputError, SpatialWarning, warn
+from bayespar._models.base import Model
+from bayespar._models.lattice import CAR, DCAR, SpatialLag, unit_points
+from bayespar._parallel import run_tasks
+from bayespar._weights import Weights
+
+
+def _fit(shared: dict[str, Any], item: tuple[int, float]) -> dict[str, Any]:
+    weights = Weights.knn(shared["points"], *item, symmetric=shared["symmetric"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SpatialWarning)
+        fit = shared["model"](shared["formula"], shared["data"], weights, **shared["options"]).fit()
+    params = fit.params.iloc[len(fit.model._design.names) :]
+    doubts = [str(found.message) for found in caught if found.category is SpatialWarning]
+    return {
+        "k": item[0],
+        "decay": item[1],
+        "llf": fit.llf,
+        "aic": fit.aic,
+        **params[params.index.str.startswith(("rho", "delta"))],
+        "converged": fit.converged,
+        "warnings": " ".join(doubts),
+    }
+
+
+def _candidates(k: Any, decay: Any, units: int) -> list[tuple[int, float]]:
+    counts, rates = (list(v) if np.iterable(v) else [v] for v in (k, decay))
+    if not counts or not all(isinstance(v, Integral) and 1 <= int(v) < units for v in counts):
+        raise InputError(f"k={k!r} must hold whole numbers of neighbours, from 1 to {units - 1}.")
+    if not rates or not all(isinstance(v, Real) and 0 < float(v) <= 1 for v in rates):
+        raise InputError(f"decay={decay!r} must hold numbers above 0 and at most 1.")
+    # A single neighbour has nothing to decay over.
+    pairs = ((int(count), float(rate) if count > 1 else 1.0) for count in counts for rate in rates)
+    return list(dict.fromkeys(pairs))
+
+
+def search_weights(
+    formula: str,
+    data: pd.DataFrame,
+    coords: Any = None,
+    *,
+    model: Any = SpatialLag,
+    k: Any = range(1, 11),
+    decay: Any = 1.0,
+    symmetric: bool | None = None,
+    geographic: bool | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """llf(k, decay), where the l-th of k nearest neighbours has weight decay^(l - 1). Best first.
+
+    `model`, a class, is fitted with `options` for every pair from `k` and `decay`. `coords` is a
+    pair of column names, or points; the default is the data's geometry. The links are made
+    `symmetric` by default only for CAR and DCAR. `executor` may be an executor or a Dask client.
+
+    The columns are `k`, `decay`, `llf`, `aic`, `lr` (twice the fall in llf from the best), the
+    spatial parameters, `converged` and `warnings`. `Weights.knn` builds the weights of any row.
+    """
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise InputError(f"model={model!r} must be a class, such as bayespar.SpatialError.")
+    if "weights" in options:
+        raise InputError("The search builds the weights from coords. Leave weights= out.")
+    ids = unit_ids(data, options.get("id"))
+    points = unit_points(coords, geographic, data, ids, ids)
+    if issubclass(model, DCAR):
+        options |= {"coords": coords, "geographic": geographic}
+    if symmetric is None:
+        symmetric = issubclass(model, CAR | DCAR) or options.get("errors") in ("car", "dcar")
+    shared = {"formula": formula, "data": data, "points": points, "model": model}
+    rows = run_tasks(
+        _fit,
+        shared | {"symmetric": symmetric, "options": options},
+        _candidates(k, decay, len(data)),
+        executor=executor,
+        label="Weights",
+        progressbar=progressbar,
+    )
+    table = pd.DataFrame(rows).sort_values("llf", ascending=False, kind="stable", ignore_index=True)
+    table.insert(4, "lr", 2 * (table["llf"].max() - table["llf"]))
+    if len(doubtful := table["warnings"][table["warnings"] != ""]):
+        warn(
+            f"{len(doubtful)} of {len(table)} fits gave warnings, which the table holds. "
+            f"The first: {doubtful.iloc[0]}"
+        )
+    return table
