@@ -79,7 +79,7 @@ class Bootstrap:
             else [np.nan] * 2
             for _, own in pivots.items()
         ]
-        limits = self.params.to_numpy() + scale * np.transpose(ends)
+        limits = self.params.to_numpy() + scale * np.array(ends).T
         return pd.DataFrame(np.sort(limits.T), index=self.params.index)
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:

@@ -38,11 +38,11 @@ def data_rows():
 def study_rows(given, executor):
     for case, rho in enumerate((0.0, 0.4, 0.8)):
         result = study(rho, given.replications, 100 * given.seed + case).run(executor)
-        table = result.table()
+        table, rhos = result.table(), result.estimates.query("parameter == 'rho'")
         for label in METHODS:
             own, slope = table.loc[label, "rho"], table.loc[label, "tax_charges"]
             figures = [*own[["bias", "bias_se", "spread", "rmse"]], slope["rmse"]]
-            counts = [given.replications - own["intervals"] - own["failed"], own["failed"]]
+            counts = [(rhos.loc[rhos["model"] == label, "estimate"] > 0.9999).sum(), own["failed"]]
             yield [rho, label, *(f"{v:.3f}" for v in figures), *(f"{v:.0f}" for v in counts)]
 
 
@@ -50,7 +50,7 @@ def main():
     given = parser(__doc__, 500).parse_args()
     show("The used cars", ["Method", "", "Intercept", "Slope", "rho", "sigma2"], data_rows())
     header = ["True rho", "Method", "Bias of rho", "Its Monte Carlo error", "Spread", "RMSE"]
-    header += ["RMSE of the slope", "On the bound", "Failed"]
+    header += ["RMSE of the slope", "Estimates at 1", "Failed"]
     with pool(given.workers) as executor:
         show("Simulated prices", header, study_rows(given, executor))
 

@@ -35,8 +35,10 @@ def test_the_test_of_ranks_holds_its_level_and_feels_a_narrow_posterior():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize(("method", "replications"), [("exact", 60), ("nuts", 40)])
-def test_ranks_are_uniform(name, method, replications):
+@pytest.mark.parametrize("method", ["exact", "nuts"])
+def test_ranks_are_uniform(name, method):
+    # Integrating over two deltas costs thirty times as much as over one rho.
+    replications = 40 if method == "nuts" else 15 if name == "DCAR" else 80
     assert pvalues(ranks(name, method, replications, seed=1)).min() > LEVEL
 
 
