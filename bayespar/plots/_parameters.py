@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from bayespar._errors import InputError
+from bayespar._inference.lattice import LatticeEngine
 from bayespar._logdet.region import directions, largest
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._structures import Directional
@@ -105,10 +106,10 @@ def deltas(result: Any, model: Any = None, *, pair: Any = (0, 1), ax: Any = None
     model = model_of(result, model)
     names = model._engine.names
     place = [j for j, name in enumerate(names) if name.startswith("delta[")]
-    errors = None
-    if len(place) > 1 and hasattr(model, "_dependence"):
-        errors = model._dependence(model._design, model._options).errors
-    if not isinstance(errors, Directional):
+    engine = model._engine
+    errors = engine.dependence.errors if isinstance(engine, LatticeEngine) else None
+    errors = getattr(engine, "field", errors)
+    if not isinstance(errors, Directional) or errors.size < 2:
         raise InputError("This plot is of a DCAR with two or more directions. Fit one.")
     pair = list(pair)
     if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(len(place))):

@@ -147,3 +147,18 @@ def test_counts_have_impacts_and_changes_on_the_scale_of_their_link():
     change = model.predict(given, data[["x"]] + 1, kind="change")
     np.testing.assert_allclose(change["mean"], 1.3)
     assert table.attrs["scale"] == change.attrs["scale"] == "log"
+
+
+def test_a_multilevel_lag_spreads_within_its_groups_and_needs_one_rho():
+    data, links = dense.random_map()
+    data["g"] = (data["X"] > 0.5).astype(int)
+    arguments, options = ("y ~ x + (1 | g)", data, links), {"errors": "lag", "durbin": True}
+    model = bp.Multilevel(*arguments, **options)
+    given = dict.fromkeys(model._engine.names, 0.5) | {"x": 2.0, "W.x": -0.7}
+    within = dense.standardise(links * np.equal.outer(*[data["g"].to_numpy()] * 2))
+    expected = dense_impacts(within, 2, -0.7, 0.5)[:, :3]
+    np.testing.assert_allclose(model.impacts(given).loc["x", KINDS], expected.mean(axis=0))
+    np.testing.assert_allclose(model.impacts(given, per_unit=True)[KINDS], expected, atol=1e-10)
+    model = bp.Multilevel(*arguments, per_group="rho", **options)
+    with pytest.raises(bp.InputError, match="rho for each group"):
+        model.impacts(dict.fromkeys(model._engine.names, 0.5))
