@@ -9,10 +9,24 @@ import xarray as xr
 import bayespar
 from bayespar._errors import InputError
 from bayespar._inference import posterior
+from bayespar._inference.conditional import Conditionals
+from bayespar._inference.lattice import LatticeEngine
 from bayespar._results.fit import Fit
 
 if TYPE_CHECKING:
     from bayespar._models.base import Model
+
+
+def _same_densities(engine: Any, result: xr.DataTree) -> bool:
+    """A posterior does not name its weights, but other weights would give other densities."""
+    terms = result["log_likelihood"].get("y") if "log_likelihood" in result.children else None
+    if not isinstance(engine, LatticeEngine) or not isinstance(terms, xr.DataArray):
+        return True
+    if terms.dims != ("chain", "draw", "unit") or terms.size > posterior.STORED_VALUES:
+        return True
+    densities = Conditionals(engine.design, engine.dependence, engine.draws(result))
+    found, stored = densities.log_density(slice(50)), terms[..., :50].to_numpy()
+    return found.size == stored.size and np.allclose(found.ravel(), stored.ravel(), 1e-3, 1e-3)
 
 
 def require_own(model: "Model", result: Any) -> None:
@@ -28,6 +42,7 @@ def require_own(model: "Model", result: Any) -> None:
         own = (labels.get("model"), labels.get("formula")) == (model._title, design.formula)
         own = own and np.array_equal(seen, design.y[~np.isnan(design.y)])
         own = own and model._engine.draws(result).shape[1] == len(model._engine.names)
+        own = own and _same_densities(model._engine, result)
     else:
         raise InputError("The result must be a fit from fit(), or a posterior from sample().")
     if not own:

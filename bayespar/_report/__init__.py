@@ -28,6 +28,7 @@ def report(
     from bayespar._models.output import require_own
     from bayespar._report.findings import further, tests_are_quick
     from bayespar._report.page import render
+    from bayespar._results.fit import Fit
     from bayespar.plots._common import model_of
 
     if Path(path).suffix.lower() not in (".html", ".htm"):
@@ -35,6 +36,7 @@ def report(
     writable(path)
     model = model_of(result, model)
     require_own(model, result)
+    model = result.model if isinstance(result, Fit) else model
     if diagnostics is None:
         diagnostics = tests_are_quick(model, patient=True)
     page = render(model, result, further(model, result, alpha, diagnostics), alpha)

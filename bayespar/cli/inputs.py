@@ -205,6 +205,8 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
             rows, cols = map(int, size.split("x"))
         elif rule in ("knn", "distance"):
             number: Any = int(detail) if rule == "knn" else float(detail) if detail else None
+            if number is not None and not number > 0:
+                raise ValueError
         elif detail:
             raise ValueError
     except ValueError:

@@ -10,7 +10,7 @@ _PHRASES = {
     "Weights.read(path, ids=...)": "the table and --add-islands",
     "weights.subset(data.index)": "--subset",
     "Weights(w.sparse + w.sparse.T, w.ids)": "--symmetric",
-    "Weights(w.sparse > 0, w.ids)": "--values links",
+    "the values with Weights(w.sparse > 0, w.ids)": "a file's values with --values links",
     "ones, such as Weights.knn(..., symmetric=True),": "ones, by adding --symmetric,",
     "or use SpatialError.": "or use --model error.",
     "SpatialError, CAR or DCAR, with durbin=True": "--model error, car or dcar, with --durbin",

@@ -62,7 +62,7 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
             if args.coords:
                 options["coords"] = tuple(coordinates(args, data).columns)
             elif base == "multilevel" and getattr(data, "active_geometry_name", None):
-                options["coords"] = data.geometry  # type: ignore[attr-defined]
+                options["coords"] = data.geometry
             options |= given(args, ("geographic",))
         links: Weights | None = weights.get("weights")
         models[name] = getattr(bayespar, MODELS[base])(args.formula, data, links, **options)

@@ -62,7 +62,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _pair(text: str) -> list[str]:
-    if len(names := [name.strip() for name in text.split(",")]) != 2 or not all(names):
+    if len(names := [name.strip() for name in text.split(",")]) != 2 or len(set(names) - {""}) < 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not two columns, such as X,Y")
     return names
 

@@ -1,12 +1,15 @@
 """`bayespar weights`: build, describe and convert. It loads no statistics."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from bayespar._errors import InputError
 from bayespar._report.weights import describe_weights
 from bayespar._weights import Weights
-from bayespar.cli.inputs import kind_of, read_inputs
+from bayespar.cli.inputs import read_inputs
 from bayespar.cli.outputs import Answer
+
+_ONLY_WEIGHTS = (".gal", ".gwt", ".kwt", ".mtx", "")
 
 
 def run(args: Namespace) -> Answer:
@@ -16,7 +19,7 @@ def run(args: Namespace) -> Answer:
     try:
         data, found = read_inputs(args, table, {"weights": source})
     except InputError as error:
-        if table is None and kind_of(source) == "file":
+        if table is None and Path(source).suffix.lower() not in _ONLY_WEIGHTS:
             raise InputError(f"{error} (To build weights from a table, add --weights.)") from None
         raise
     weights = found["weights"]

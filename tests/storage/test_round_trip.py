@@ -85,8 +85,10 @@ def test_arviz_opens_a_saved_posterior_and_load_adds_its_model(columbus, path):
     again, found = bp.load(path)
     xr.testing.assert_identical(found, posterior)
     pd.testing.assert_frame_equal(again.impacts(found), model.impacts(posterior))
-    with pytest.raises(bp.InputError, match="another model"):
-        bp.SpatialError(FORMULA, *columbus).save(posterior, path)
+    other_weights = bp.SpatialLag(FORMULA, *bp.datasets.columbus("polygons"))
+    for other in (bp.SpatialError(FORMULA, *columbus), other_weights):
+        with pytest.raises(bp.InputError, match="another model"):
+            other.save(posterior, path)
 
 
 def test_a_large_log_likelihood_is_left_out_and_comes_back_on_demand(columbus, path, monkeypatch):
@@ -189,3 +191,12 @@ def test_version_1_files_stay_readable(reference):
     expected = reference["columbus_lag"]["posterior_rho_diffuse"]["mean"]
     assert float(posterior["posterior"]["rho"].mean()) == pytest.approx(expected, abs=0.05)
     assert model.impacts(posterior).loc["INC", "total"] < 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["OLS", "SMA", "SAC", "DCAR"])
+def test_part_of_any_lattice_posterior_can_be_saved(columbus, path, name):
+    model = getattr(bp, name)(FORMULA, *columbus)
+    part = model.sample(40, 2, 1, method="exact").isel(chain=[1], draw=slice(3))
+    model.save(part, path)
+    xr.testing.assert_identical(bp.load(path)[1], part)
