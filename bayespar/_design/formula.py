@@ -16,6 +16,8 @@ from formulaic.transforms import TRANSFORMS
 from bayespar._errors import InputError, examples
 
 _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+_KEYWORD = "__keyword"
+"""The suffix under which a column named like a Python keyword is evaluated."""
 # Quoted text, a backticked name, or a bare name that is neither called, an attribute nor a keyword
 # argument.
 _TOKEN = re.compile(
@@ -71,14 +73,16 @@ def used_columns(text: str, columns: pd.Index) -> list[str]:
 
 
 def require_names(text: str, columns: pd.Index) -> str:
-    """Name any unknown column, and quote those that Python would not take as names."""
+    """Name any unknown column, and disguise those that Python would not take as names."""
 
     def replace(found: re.Match[str]) -> str:
         name = found["quoted"] or found["bare"]
         if name is None:
             return found[0]
         if name in columns:
-            return f"`{name}`" if keyword.iskeyword(name) or "." in name else found[0]
+            if keyword.iskeyword(name):
+                return name + _KEYWORD
+            return f"`{name}`" if "." in name else found[0]
         root = name.split(".")[0]
         if root in columns or root in TRANSFORMS or root in _FUNCTIONS or keyword.iskeyword(name):
             return found[0]
@@ -100,6 +104,8 @@ def require_names(text: str, columns: pd.Index) -> str:
 def _materialise(spec: Any, frame: pd.DataFrame, text: str) -> Any:
     # formulaic picks its reader by the exact class, which a GeoDataFrame is not.
     frame = pd.DataFrame(frame)
+    if keywords := {name: name + _KEYWORD for name in frame.columns if keyword.iskeyword(name)}:
+        frame = frame.rename(columns=keywords)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
@@ -156,19 +162,20 @@ class Encoder:
         matrix = _materialise(prepared, frame, text)
         spec = matrix.model_spec
         terms = {
-            "Intercept" if str(term) == "1" else str(term): tuple(columns)
+            "Intercept" if str(term) == "1" else str(term).replace(_KEYWORD, ""): tuple(columns)
             for term, columns in spec.term_indices.items()
         }
-        encoder = cls(text, spec, tuple(spec.column_names), terms)
+        names = tuple(name.replace(_KEYWORD, "") for name in spec.column_names)
+        encoder = cls(text, spec, names, terms)
         return encoder, encoder._numbers(matrix, len(frame))
 
     @classmethod
     def learn_column(cls, text: str, frame: pd.DataFrame) -> tuple["Encoder", np.ndarray]:
         """Evaluate arithmetic that must give one number for each row: a response or an offset."""
         bare = text.strip("`")
-        inner = f"`{bare}`" if bare in frame.columns else f"I({text})"
+        inner = f"`{bare}`" if bare in frame.columns else f"{{{text}}}"
         encoder, values = cls.learn(f"0 + {inner}", frame)
-        if values.shape[1] != 1 or encoder.names[0].endswith("]"):
+        if values.shape[1] != 1 or encoder.spec.factor_contrasts:
             raise InputError(f"{text} must be one column of numbers. Recode it as numbers.")
         return encoder, values[:, 0]
 

@@ -31,12 +31,16 @@ class Lattice(Kind):
             [pt.atleast_1d(part.add(data)) for part in self.spatial] or [pt.zeros(0)]
         )
         sigma2 = self.variance.add(data)
-        centre, curvature = data("centre", 1), data("curvature", 1)
-        if self.spatial:
-            centre = centre + pt.dot(data("centre_slope", 2), theta)
-            curvature = curvature + pt.dot(data("curvature_slope", 2), theta)
-            curvature = curvature + pt.dot(data("curvature_bend", 2), theta**2)
-        precisions = pt.abs(curvature) / sigma2 + data("prior_precisions", 1)
+
+        def polynomial(name: str) -> Any:
+            if not self.spatial:
+                return data(name, 1)
+            slope, bend = data(f"{name}_slope", 2), data(f"{name}_bend", 2)
+            return data(name, 1) + pt.dot(slope, theta) + pt.dot(bend, theta**2)
+
+        precisions = pt.abs(polynomial("curvature")) / sigma2 + data("prior_precisions", 1)
+        step = polynomial("score") / (sigma2 * precisions)
+        centre = polynomial("centre") + pt.dot(data("axes", 2), step)
         beta = coefficients(data, self.other_coefficients, sigma2, centre, precisions)
 
         point = pt.concatenate([beta, _chebyshev(theta[0], data) if self.series else theta])

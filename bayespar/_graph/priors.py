@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.transforms import Interval
-from pymc.logprob.transforms import Transform
+from pymc.logprob.transforms import LogTransform, Transform
 
 from bayespar._errors import InputError
 from bayespar._graph.laws import Law
@@ -69,7 +69,7 @@ class Whiten(Transform):
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centre, precisions, axes = inputs[-3:]
-        return pt.linalg.solve(axes, value - centre, b_ndim=1) * pt.sqrt(precisions)
+        return pt.dot(pt.linalg.inv(axes), value - centre) * pt.sqrt(precisions)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         centre, precisions, axes = inputs[-3:]
@@ -96,44 +96,51 @@ def coefficients(
 
 
 @dataclass(frozen=True)
-class LogScale(Law):
-    """log sigma, where sigma^2 is inverse gamma; with shape and scale 0 it is flat.
+class LogInverseGamma(Law):
+    """An inverse gamma sigma2, whose logp is the density of log sigma2. Shape and scale 0 are flat.
 
-    Sampling log sigma itself keeps the Jacobian out of the prior, so that the mode under flat
-    priors is the maximum-likelihood estimate.
+    With the density taken on the log scale, the mode under flat priors is the maximum-likelihood
+    estimate, and sigma2 is still the free variable that a posterior holds.
     """
 
-    name = "LogInverseGamma"
+    name = "InverseGamma"
     signature = "(),(),(),()->()"
 
     def logp(self, value: Any, *parameters: Any) -> Any:
         _, shape, scale, constant = parameters
-        return constant - 2 * shape * value - scale * pt.exp(-2 * value)
+        return constant - shape * pt.log(value) - scale / value
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> float:
         _, shape, scale, _ = parameters
         if not shape:
             raise InputError(_IMPROPER)
-        return np.log(scale / rng.gamma(shape)) / 2
+        return scale / rng.gamma(shape)
+
+
+class OnLogScale(LogTransform):
+    """The logarithm, for a variable whose density is on that scale already."""
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value)
 
 
 @dataclass(frozen=True)
 class Variance:
     """How sigma2 gets its prior: as data, or by another family on "sigma" or "sigma2"."""
 
-    variable: str = "log_sigma"
+    variable: str = "sigma2"
     prior: Prior | None = None
 
     @classmethod
     def of(cls, priors: Mapping[str, Prior], guess: float) -> tuple["Variance", dict[str, float]]:
         """The form and its data, given a guess of sigma2 to start from."""
         name = "sigma" if "sigma" in priors else "sigma2"
-        prior, data = priors[name], {"log_sigma_start": np.log(guess) / 2}
+        prior, data = priors[name], {"sigma2_start": guess}
         if prior.family == "LogFlat":
             return cls(), data | {"shape": 0.0, "scale": 0.0, "constant": 0.0}
         if prior.family == "InverseGamma" and name == "sigma2":
             shape, scale = prior.parameters.values()
-            constant = np.log(2) + shape * np.log(scale) - lgamma(shape)
+            constant = shape * np.log(scale) - lgamma(shape)
             return cls(), data | {"shape": shape, "scale": scale, "constant": constant}
         if support(prior, -np.inf, np.inf)[0] < 0:
             raise InputError(f"The prior {prior} lets {name} be negative. Start it at 0 or above.")
@@ -142,17 +149,13 @@ class Variance:
     def add(self, data: Data) -> Any:
         """Add the variable, and return sigma2."""
         if self.prior is None:
-            parameters = map(data, ("log_sigma_start", "shape", "scale", "constant"))
-            return pm.Deterministic(
-                "sigma2", pt.exp(2 * LogScale().register("log_sigma", *parameters))
-            )
+            parameters = map(data, ("sigma2_start", "shape", "scale", "constant"))
+            return LogInverseGamma().register("sigma2", *parameters, transform=OnLogScale())
         variable = getattr(pm, self.prior.family)(self.variable, **self.prior.parameters)
         return variable if self.variable == "sigma2" else pm.Deterministic("sigma2", variable**2)
 
     def value(self, sigma2: Any) -> dict[str, Any]:
         """The free variable's value, from sigma2 as a number or a tensor."""
-        if self.variable == "log_sigma":
-            return {"log_sigma": np.log(sigma2) / 2}
         return {self.variable: sigma2 if self.variable == "sigma2" else sigma2**0.5}
 
     def start(self, sigma2: float) -> float:

@@ -167,10 +167,8 @@ def unconstrain(kind: Kind) -> Callable[[Mapping[str, Any], Mapping[str, Any]], 
 
 
 def recorded(model: pm.Model) -> list[Any]:
-    """The variables that a posterior holds: all but log sigma, which sigma2 repeats."""
-    return [
-        v for v in (*model.free_RVs, *model.deterministics) if not v.name.startswith("log_sigma")
-    ]
+    """The variables that a posterior holds. Predictive sampling needs every free one."""
+    return [*model.free_RVs, *model.deterministics]
 
 
 @cache

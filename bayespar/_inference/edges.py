@@ -74,7 +74,10 @@ def bound_doubts(
         outward = np.diag(1.96 * np.nan_to_num(errors[place]) * np.sign(theta[place]))
         if all(part.admits(theta[place] + step) for step in outward):
             continue
-        if part.reach(theta[place]) > 1 - _NEAR:
+        reach = part.reach(theta[place])
+        # One pole alone gives an error of gap / sqrt(power). Then it, not the data, stops the climb.
+        pole = theta[place] + 1.02 * np.sqrt(abs(part.power)) * outward.sum(axis=0) / 1.96
+        if reach > 1 - _NEAR or (reach > 0.85 and part.size == 1 and not part.admits(pole)):
             doubts.append(
                 f"{part.variable} lies against the bound of the admissible region, where its standard "
                 "error and p-value are not valid. Use sample() or the profile likelihood, and look "

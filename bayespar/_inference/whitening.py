@@ -6,6 +6,13 @@ from scipy.linalg import eigh
 from bayespar._structures import Dependence, Reduced
 
 
+def _polynomial(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Terms in 1, theta and theta^2, from values at 0, at each unit vector and at its negative."""
+    middle, (up, down) = values[:1], np.split(values[1:], 2)
+    slope, bend = (up - down) / 2, (up + down) / 2 - middle
+    return {name: middle[0], f"{name}_slope": slope.T, f"{name}_bend": bend.T}
+
+
 def whitening_data(
     dependence: Dependence,
     reduced: Reduced,
@@ -13,54 +20,44 @@ def whitening_data(
     sigma2: float,
     prior: dict[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """The centre of beta, linear in theta, and its precisions, quadratic in theta.
+    """Axes for beta, and along them the curvature and score of q as polynomials in theta.
 
     The axes diagonalise X' Q X both at the estimate and at the edge of the region. So one of them
     is the intercept's, whose precision vanishes as rho nears 1, and its funnel is undone exactly.
-    Any choice gives the right posterior; a good one gives it quickly.
+    One Newton step along each axis follows the centre as the errors' parameters move. A lag moves
+    it along a line. Any choice gives the right posterior; a good one gives it quickly.
     """
     k, size, white = reduced.coefficients, dependence.size, reduced.whitened
     weights = prior["normal"] / (prior["fixed"] + prior["scaled"] * sigma2)
     rows = prior["rows"] @ reduced.whitener
-    prior_precision = rows.T @ (weights[:, None] * rows)
+    prior_precision = rows.T @ (weights[:, None] * rows) + 1e-14 * np.eye(k) / sigma2
 
     def gram(points: np.ndarray) -> np.ndarray:
         left, right = white.sides(points)
         return left[:, :, :k].mT @ right
 
-    step = (
-        1e-4 * (1 - dependence.reach(theta)) / max(float(dependence.reach(np.ones(size))), 1e-300)
-    )
-    near = gram(np.vstack([theta, theta - step * np.diag(np.where(theta < 0, -1.0, 1.0))]))
-    precision = near[:, :, :k] / sigma2 + prior_precision + 1e-14 * np.eye(k) / sigma2
+    # A moving average's X' Q X is no polynomial, so it is held at its estimate.
+    moves = (np.arange(size) >= reduced.lags) & (reduced.window is None)
+    steps = np.where(theta < 0, 1e-5, -1e-5) * ~moves
+    near = gram(np.vstack([theta, theta + np.diag(steps)]))
+    precision = near[:, :, :k] / sigma2 + prior_precision
     pull = near[:, :, k] / sigma2 + (weights * prior["mean"]) @ rows
-    centres = np.linalg.solve(precision, pull[:, :, None])[:, :, 0] @ reduced.whitener.T
-    slope = ((centres[0] - centres[1:]) / (step * np.where(theta < 0, -1.0, 1.0))[:, None]).T
-    # The centre is far from linear beside a pole, where its slope would mislead everywhere else.
-    if dependence.lag is None and dependence.reach(theta) > 0.99:
-        slope = np.zeros_like(slope)
+    centres = np.linalg.solve(precision, pull[:, :, None])[:, :, 0]
+    slope = reduced.whitener @ (centres[1:] - centres[0]).T / np.where(moves, np.inf, steps)
 
-    edge = np.ones((1, size)) / (dependence.reach(np.ones(size)) if size else 1)
-    polynomial = reduced.window is None
-    axes = (
-        eigh(gram(edge if polynomial else theta[None])[0, :, :k], precision[0])[1]
-        if k
-        else np.eye(0)
-    )
-    axes = axes / np.exp(
-        (np.linalg.slogdet(axes)[1] + np.log(np.abs(np.diag(reduced.whitener))).sum()) / max(k, 1)
-    )
+    edge = np.where(moves, 1 / max(dependence.reach(1.0 * moves), 1e-300), theta)
+    axes = eigh(gram(edge[None])[0, :, :k], precision[0])[1] if k else np.eye(0)
+    volume = np.linalg.slogdet(axes)[1] + np.log(np.abs(np.diag(reduced.whitener))).sum()
+    axes = axes / np.exp(volume / max(k, 1))
+
     points = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    points = points if polynomial else np.tile(theta, (len(points), 1))
-    along = np.einsum("ij,mik,kj->jm", axes, gram(points)[:, :, :k], axes)
-    middle, up, down = along[:, :1], along[:, 1 : size + 1], along[:, size + 1 :]
+    grams, v = gram(np.where(moves, points, theta)), np.append(-centres[0], 1.0)
     return {
         "axes": reduced.whitener @ axes,
-        "centre": centres[0] - slope @ theta,
+        "prior_precisions": np.diag(axes.T @ prior_precision @ axes),
+        "centre": reduced.whitener @ centres[0] - slope @ theta,
         "centre_slope": slope,
-        "curvature": middle[:, 0],
-        "curvature_slope": (up - down) / 2,
-        "curvature_bend": (up + down) / 2 - middle,
-        "prior_precisions": np.diag(axes.T @ prior_precision @ axes)
-        + 1e-14 * middle[:, 0] / sigma2,
+        "centre_bend": np.zeros_like(slope),
+        **_polynomial("curvature", np.einsum("ij,mik,kj->mj", axes, grams[:, :, :k], axes)),
+        **_polynomial("score", (grams - near[0]) @ v @ axes),
     }

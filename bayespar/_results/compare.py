@@ -10,9 +10,11 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, warn
-from bayespar._inference.posterior import STORED_VALUES, unit_blocks
 from bayespar._progress import progress
 from bayespar._results.fit import Fit
+
+_CHUNK = 5_000_000
+"""How many values of the pointwise log-likelihood are held at once."""
 
 
 def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
@@ -81,14 +83,15 @@ def loo(posterior: xr.DataTree) -> Any:
 
     _response(posterior)
     terms = next(iter(posterior["log_likelihood"].data_vars.values()))
-    if terms.size <= STORED_VALUES or "unit" not in terms.dims:
+    if terms.size <= _CHUNK or "unit" not in terms.dims:
         return az.loo(posterior, pointwise=True)
     draws = terms.sizes["chain"] * terms.sizes["draw"]
+    sizes = az.ess(posterior, method="mean").data_vars.values()
     efficiency = (
-        float(np.mean([v.mean() for v in az.ess(posterior, method="mean").data_vars.values()]))
-        / draws
+        np.concatenate([*sizes], axis=None).mean() / draws if terms.sizes["chain"] > 1 else 1.0
     )
-    blocks, parts = unit_blocks(terms.sizes["unit"], draws, STORED_VALUES), []
+    blocks = np.array_split(np.arange(terms.sizes["unit"]), terms.size // _CHUNK + 1)
+    parts = []
     with progress("Leave-one-out", len(blocks)) as advance:
         for block in blocks:
             tree = xr.DataTree.from_dict(
@@ -100,7 +103,7 @@ def loo(posterior: xr.DataTree) -> Any:
     return replace(
         parts[0],
         elpd=float(each.sum()),
-        se=float(np.sqrt(each.size * each.var())),
+        se=float(np.sqrt(each.size * each.var(ddof=1))),
         p=sum(part.p for part in parts),
         n_data_points=each.size,
         warning=any(part.warning for part in parts),

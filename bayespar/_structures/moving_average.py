@@ -18,6 +18,7 @@ _EDGE = 4.5
 that spans the null space of I + rho W makes the likelihood unbounded."""
 _WHOLE_RANGE_BELOW = 300
 _TOLERANCE = 1e-7
+_ALARM = 1e-4
 
 
 class MovingAverage(OneMatrix):
@@ -106,6 +107,8 @@ class MovingAverage(OneMatrix):
 
     def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre, half = self.window[2:]
+        # With orthonormal columns, the error is measured against what is new in each.
+        columns, triangle = np.linalg.qr(columns)
         roots: dict[float, np.ndarray] = {}
         with progress("Moving-average solves") as advance:
             # Each set of nodes holds the one before, and the new nodes check the old fit.
@@ -126,9 +129,9 @@ class MovingAverage(OneMatrix):
                 self.error = len(columns) * max(miss**1.5, 1e-15)
                 if self.error < _TOLERANCE or (self._searching and degree == 8):
                     break
-            else:
-                warn(f"The moving average's likelihood is accurate only to {self.error:.1g}.")
-        terms = chebfit(nodes, flat, degree).reshape(values.shape)
+        if self.error > _ALARM and not self._searching:
+            warn(f"The moving average's likelihood is accurate only to {self.error:.1g}.")
+        terms = chebfit(nodes, flat, degree).reshape(values.shape) @ triangle
         return terms, terms
 
     def interpolation(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
