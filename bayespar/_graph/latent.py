@@ -21,7 +21,6 @@ from bayespar._graph.program import Data, Kind
 from bayespar._graph.sparse_ops import Colour, SparseTimes
 from bayespar._priors import Prior, to_scipy
 
-
 _MATRIX = (
     ("rows", 1, "uint32"),
     ("columns", 1, "uint32"),

@@ -24,12 +24,13 @@ from bayespar._inference.latent import prediction, results
 from bayespar._inference.latent.layout import Layout
 from bayespar._inference.latent.priors import latent_priors, normal_stand_in, scale_priors
 from bayespar._inference.latent.responses import check_response, read_trials, require_overlap
-from bayespar._inference.latent.search import approach, settle, spatial_axes
+from bayespar._inference.latent.search import approach, escape, settle, spatial_axes
 from bayespar._inference.latent.standardise import sensitivity, standardising_data
 from bayespar._inference.optimise import Maximum, derivatives
 from bayespar._priors import Priors, is_proper, support
 from bayespar._structures import Structure
 
+_LARGE = 1000
 _ROUNDS = 12
 """The most times that the log-determinant is refined around a moving answer."""
 
@@ -163,11 +164,10 @@ class LatentEngine(Engine):
         return np.concatenate([beta, theta, *rest])
 
     def _typical(self, priors: bool) -> np.ndarray:
-        """A point within the bulk of the posterior, or of the likelihood."""
+        """A point within the bulk of the posterior, or one near the likelihood's maximum."""
         flat = [not (priors and is_proper(self.priors[term])) for term in self.design.names]
         require_overlap(self.design, self.family, self.trials, np.array(flat, bool))
         point = self._first(priors)
-        # Only the priors keep the Jacobians from driving a scale that the data leave open.
         return approach(self._marginal(point, priors), point, priors, priors)
 
     def _cover(self, point: np.ndarray, axes: np.ndarray, width: float) -> bool:
@@ -178,11 +178,13 @@ class LatentEngine(Engine):
         )
 
     def _maximum(self, priors: bool) -> Maximum:
-        point = self._typical(priors)
+        point, bounds = self._typical(priors), self._bounds(priors)
         for _ in range(_ROUNDS):
             program = self._marginal(point, priors)
             near = approach(program, point, priors, False)
-            found = settle(program, self.layout, near, self._bounds(priors), priors)
+            if (better := escape(program, self.layout, near, bounds, priors)) is not None:
+                near = approach(program, better, priors, False)
+            found = settle(program, self.layout, near, bounds, priors)
             if not self._cover(found.point, found.axes[self.layout.components.places[1]], 1.0):
                 return found
         return replace(found, distance=np.inf)
@@ -255,6 +257,9 @@ class LatentEngine(Engine):
 
     def sample(self, method: str, settings: nuts.Settings) -> Any:
         dependence, doubts = self.layout.dependence, []
+        # With many effects the posterior is nearly normal, and longer steps are safe.
+        accept = settings.target_accept or (0.8 if len(self.seen) > _LARGE and self.field else 0.9)
+        settings = replace(settings, tune=settings.tune or 300, target_accept=accept)
         for _ in range(_ROUNDS):
             found = nuts.sample(*self.posterior(), settings)
             if not dependence.approximate:

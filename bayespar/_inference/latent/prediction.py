@@ -210,7 +210,8 @@ def predict(
     if unknown:
         raise InputError(
             f'{examples(unknown)} has no meaning for family="{family.name}". Its predictions take '
-            "alpha, id, threshold and random_seed. To predict a new place, fit with its response missing."
+            "alpha, id, threshold and random_seed. To predict a new place, fit with its "
+            "response missing."
         )
     top = np.inf if family.link == "log" else 1
     if threshold is not None and not (isinstance(threshold, Real) and 0 < float(threshold) < top):

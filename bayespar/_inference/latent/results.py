@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
+from scipy.special import ndtri
 
 from bayespar._errors import examples
 from bayespar._graph.laplace import exact_slopes
@@ -49,7 +50,7 @@ def _bounds(
     doubts, notes = [], []
     if held_scales.any():
         doubts.append(
-            f"{examples(np.array(layout.scale_names)[held_scales])} was estimated at zero, its "
+            f"Estimated at zero: {examples(np.array(layout.scale_names)[held_scales])}. That is a "
             "bound, where there is no valid standard error. Remove that part of the model, or use "
             "sample()."
         )
@@ -78,12 +79,16 @@ def _group_tables(engine: "LatentEngine", params: np.ndarray, cov: np.ndarray) -
         return {}
     means, variances = Approximate(engine, params, cov).effects()
     table = pd.DataFrame({"mean": means, "sd": np.sqrt(variances)})
+    table["lower"], table["upper"] = means + np.outer(ndtri([0.025, 0.975]), table["sd"])
     if engine.field:
         found["field"] = table[: layout.units].set_axis(engine.design.ids)
     if groups := layout.groups:
-        alone = len({g.name for g in groups}) == 1
-        labels = [name if alone else f"{name} | {g.name}" for g in groups for name in g.names]
-        found["group_cov"] = pd.DataFrame(block_diag(*layout.covariances(params)), labels, labels)
+        each, tables = list(zip(groups, layout.covariances(params), strict=True)), {}
+        for name in dict.fromkeys(g.name for g in groups):
+            labels = [effect for g in groups if g.name == name for effect in g.names]
+            blocks = (matrix for g, matrix in each if g.name == name)
+            tables[name] = pd.DataFrame(block_diag(*blocks), labels, labels)
+        found["group_cov"] = tables if len(tables) > 1 else tables[groups[0].name]
         rows = [(g.name, level, name) for g in groups for level in g.levels for name in g.names]
         index = pd.MultiIndex.from_tuples(rows, names=["grouping", "group", "effect"])
         found["group_effects"] = table[layout.starts[0] :].set_axis(index)

@@ -95,6 +95,32 @@ def _valuer(program: Program, priors: bool) -> Callable[[np.ndarray], float]:
     return value
 
 
+def escape(
+    program: Program, layout: Layout, point: np.ndarray, bounds: np.ndarray, priors: bool
+) -> np.ndarray | None:
+    """A better point, if a scale has only drifted to zero, where every gradient vanishes.
+
+    A field that fades at one theta may still help at another.
+    """
+    parts, trials, dependence = layout.components, [], layout.dependence
+    for j in np.flatnonzero(parts.split(point)[2] < 0.01 * layout.scale_units):
+        thetas = [parts.split(point)[1]]
+        if layout.field and not j:
+            rays = np.unique(np.vstack([np.ones(parts.spatial), np.eye(parts.spatial)]), axis=0)
+            rays = [ray / dependence.reach(ray) for ray in (*rays, *-rays)]
+            inner = inner_bounds(bounds).T
+            thetas = [np.clip(part * ray, *inner) for ray in rays for part in (0.5, 0.9, 0.99)]
+        for theta in thetas:
+            trials.append(point.copy())
+            _, own, scales, _ = parts.split(trials[-1])
+            own[:], scales[j] = theta, 0.02 * layout.scale_units[j]
+    if not trials:
+        return None
+    value = _valuer(program, priors)
+    best = max(trials, key=value)
+    return best if value(best) > value(point) + 1e-4 else None
+
+
 def rough_axes(program: Program, layout: Layout, point: np.ndarray) -> np.ndarray:
     """Axes of about a standard error each, along which the Hessian is well conditioned."""
     _, theta, scales, partials = layout.components.split(point)

@@ -1,0 +1,187 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+import bayespar as bp
+from bayespar._families import FAMILIES
+from bayespar._graph.latent import Standardise
+from bayespar._graph.program import Function, template, unconstrain, without_checks
+from bayespar._inference.latent import standardise
+from bayespar._inference.latent.pointwise import Sampled, integrate
+from tests import dense
+from tests.latent import twins
+from tests.latent.twins import SIDS
+
+
+def test_the_joint_density_is_the_dense_one(fitted):
+    twin, fit = fitted
+    engine, params, rng = twin.model._engine, fit.params, np.random.default_rng(0)
+    program, _ = engine.posterior()
+    model, point = template(program.kind)[0], engine.layout.point(params.to_numpy())
+    effects = np.append(params[:2], 0.3 * rng.standard_normal(engine.layout.size))
+    values = unconstrain(program.kind)(
+        program.values, program.kind.unpack(point) | {"effects": effects}
+    )
+    terms = model.logp([model["effects"], model["y"]], jacobian=False, sum=False)
+    prior, likelihood = Function(model.value_vars, terms)(program.values, *values)
+
+    eta, rest = twin.offset + twin.x @ effects[:2], effects[2:]
+    priors, centred = twin.model.priors, [effects[:2] @ twin.x.mean(axis=0), effects[1]]
+    expected = sum(
+        stats.norm(*priors[n].parameters.values()).logpdf(b)
+        for n, b in zip(params.index, centred, strict=False)
+    )
+    if twin.name != "OLS":
+        expected += stats.multivariate_normal(cov=twin.field(params)).logpdf(rest[:120])
+        eta, rest = eta + rest[:120], rest[120:]
+    if len(rest):
+        b = rest.reshape(15, -1)
+        q, z = b.shape[1], np.column_stack([np.ones(120), twin.data["z"]])
+        expected += stats.multivariate_normal(cov=twin.group_cov(params)[:q, :q]).logpdf(b).sum()
+        eta = eta + (b[twin.data["g"]] * z[:, :q]).sum(axis=1)
+    assert prior == pytest.approx(expected)
+    assert likelihood == pytest.approx(twin.terms(params, eta)[twin.seen])
+
+
+@pytest.mark.parametrize(("updates", "border"), [(10**6, 8), (0, 8), (0, 0)])
+def test_the_standardising_map_is_exact_however_its_factor_is_cut(monkeypatch, updates, border):
+    monkeypatch.setattr(standardise, "_UPDATES", updates)
+    monkeypatch.setattr(standardise, "_BORDER", border)
+    data, links = twins.table(30)
+    program, _ = bp.CAR("count ~ x", data, links, family="poisson")._engine.posterior()
+    model, rng = template(program.kind)[0], np.random.default_rng(0)
+    variable, z = model["effects"], model.rvs_to_values[model["effects"]]
+    change, inputs = Standardise(), variable.owner.inputs
+    x = change.backward(z, *inputs)
+    outputs = [x, change.log_jac_det(z, *inputs), change.forward(x, *inputs)]
+    mapping = Function(model.value_vars, model.replace_rvs_by_values(outputs))
+    logp = without_checks(model.logp())
+    density = Function(model.value_vars, [logp, *pt.grad(logp, model.value_vars)])
+    at, steps = rng.standard_normal(34), 1e-5 * np.eye(34)
+
+    def call(function, flat):
+        return function(program.values, flat[0], flat[1:2], flat[2:])
+
+    _, jacobian, back = call(mapping, at)
+    slopes = [call(mapping, at + h)[0] - call(mapping, at)[0] for h in 1e5 * steps[2:]]
+    assert back == pytest.approx(at[2:])
+    assert jacobian == pytest.approx(np.linalg.slogdet(slopes)[1])
+    expected = [(call(density, at + h)[0] - call(density, at - h)[0]) / 2e-5 for h in steps]
+    assert np.concatenate(call(density, at)[1:], axis=None) == pytest.approx(
+        expected, rel=1e-5, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("family", list(twins.CASES))
+def test_quadrature_holds_for_extreme_responses(family):
+    trials = 400.0 if family == "binomial" else 1.0
+    grid = np.linspace(-12, 12, 24_001)
+    for y in (0.0, 1.0) if family == "bernoulli" else (0.0, 3.0, 400.0):
+        for mean, variance in ((-4.0, 2.0), (0.0, 0.01), (3.0, 1.0)):
+            terms = twins.law(family, grid, trials, 0.2).logpmf(y)
+            expected = logsumexp(terms + stats.norm(mean, variance**0.5).logpdf(grid), b=1e-3)
+            found = integrate(
+                FAMILIES[family], *np.array([[y], [mean], [variance], [trials], [0.2]])
+            )
+            assert found == pytest.approx([expected], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["DCAR", "SpatialError"])
+def test_each_units_own_effects_are_integrated_out_given_the_others(name):
+    data, links = twins.table(30)
+    formula = "count ~ x + (1 | own) + (1 | g)"
+    data = data.assign(own=data.index, g=data.index % 3)
+    engine = dense.model(name, formula, data, links, family="poisson")._engine
+    theta = [0.7, 0.2] if name == "DCAR" else [0.6]
+    effects = np.random.default_rng(0).normal(0, 0.5, 63)
+    params = np.array([[2, 0.3, *theta, 0.5, 0.2, 0.4]])
+    found = Sampled(engine.design, engine.layout, engine.trials, params, effects[None])
+    precision = np.linalg.inv(
+        dense.moments(name, links, data[["X", "Y"]].to_numpy(), np.zeros(30), theta, 0.5)[1]
+    )
+    own, grid = np.diag(precision), np.linspace(-8, 12, 4001)[:, None]
+    mean = (
+        2
+        + 0.3 * data["x"]
+        + effects[60 + data["g"]]
+        + effects[:30]
+        - precision @ effects[:30] / own
+    )
+    terms = stats.poisson(np.exp(grid)).logpmf(data["count"]) + stats.norm(
+        mean, np.sqrt(1 / own + 0.2)
+    ).logpdf(grid)
+    expected = logsumexp(terms[:, engine.seen], axis=0, b=0.005)
+    assert found.log_density(engine.seen)[0] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["CAR", "DCAR"])
+def test_north_carolina_samples_cleanly(sids, name):
+    import arviz as az
+
+    own = {"coords": ("east", "north")} if name == "DCAR" else {}
+    model = getattr(bp, name)(SIDS, *sids, family="poisson", **own)
+    # Any doubt about R-hat, the sample size or divergences would be raised as an error.
+    posterior = model.sample(random_seed=1, progressbar=False)
+    assert not posterior["sample_stats"]["diverging"].any()
+    assert max(float(v.max()) for v in az.rhat(posterior).data_vars.values()) < 1.01
+    assert bp.loo(posterior).pareto_k.max() < 0.7
+    totals = posterior["posterior_predictive"]["y"].sum("unit")
+    assert float(totals.mean()) == pytest.approx(sids[0]["SID74"].sum(), abs=3)
+    table = model.predict(posterior, threshold=0.002)
+    assert table["mean"].sum() == pytest.approx(sids[0]["SID74"].sum(), abs=3)
+    assert table["exceedance"].corr(model.fit().predict(threshold=0.002)["exceedance"]) > 0.99
+
+
+@pytest.mark.slow
+def test_the_posterior_agrees_with_weighting_draws_from_the_prior():
+    links, y = bp.Weights.series(5).sparse.toarray(), np.array([0, 1, np.nan, 4, 2])
+    links = 1.0 * (links + links.T > 0)
+    priors = {"Intercept": bp.Prior("Normal", mu=0, sigma=1)}
+    model = bp.CAR("y ~ 1", pd.DataFrame({"y": y}), links, family="poisson", priors=priors)
+    posterior = model.sample(random_seed=0, progressbar=False, target_accept=0.95)
+
+    rng, count, degrees = np.random.default_rng(0), 400_000, links.sum(axis=1)
+    values, vectors = np.linalg.eigh(links / np.sqrt(np.outer(degrees, degrees)))
+    rho, level = rng.uniform(-1, 1, count), rng.normal(size=count)
+    sigma = np.abs(rng.normal(0, model.priors["sigma"].parameters["sigma"], count))
+    white = rng.standard_normal((count, 5)) / np.sqrt(1 - np.outer(rho, values))
+    field = sigma[:, None] * (white @ vectors.T) / np.sqrt(degrees)
+    eta = np.minimum(level[:, None] + field, 30)
+    weights = stats.poisson(np.exp(eta)).pmf(y)[:, [0, 1, 3, 4]].prod(axis=1)
+    found = posterior["posterior"]
+    pairs = (
+        (found["rho"], rho),
+        (found["sigma2"] ** 0.5, sigma),
+        (found["beta"], level),
+        (found["field"][..., 2], field[:, 2]),
+    )
+    for ours, theirs in pairs:
+        mean = np.average(theirs, weights=weights)
+        spread = np.sqrt(np.average((theirs - mean) ** 2, weights=weights))
+        assert float(ours.mean()) == pytest.approx(mean, abs=0.08 * spread)
+        assert float(ours.std()) == pytest.approx(spread, rel=0.08)
+    assert posterior["log_likelihood"]["unit"].to_numpy().tolist() == [0, 1, 3, 4]
+    assert model.predict(posterior).notna().all(axis=None)
+
+
+@pytest.mark.slow
+def test_the_pymc_model_draws_from_its_priors():
+    data, links = twins.table(30)
+    formula, priors = "successes ~ x + (1 + z | g)", {"sigma2": bp.Prior("Gamma", alpha=4, beta=8)}
+    model = bp.CAR(formula, data, links, family="binomial", trials="total", priors=priors)
+    with model.pymc:
+        found = pm.sample_prior_predictive(
+            600, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+    prior = found["prior"].to_dataset().squeeze("chain")
+    assert float(prior["sigma2"].mean()) == pytest.approx(0.5, abs=0.04)
+    # Unit 0 is an island, and LKJ(2) gives a correlation the variance 1 / 5.
+    assert float((prior["field"][:, 0] ** 2 / prior["sigma2"]).mean()) == pytest.approx(1, abs=0.2)
+    level, slope, both = prior["group_cov"].to_numpy().T
+    assert np.mean(both**2 / (level * slope)) == pytest.approx(0.2, abs=0.035)
+    assert (found["prior_predictive"]["y"] <= data["total"].drop(3).to_numpy()).all()
