@@ -131,12 +131,11 @@ def main():
             found = [f"{p:.3f}" for p in pvalues(table)]
             spatial = table.iloc[:, 2:-3]
             covered = ", ".join(f"{share:.2f}" for share in ((spatial - 0.5).abs() < 0.45).mean())
-            diverged = f"{table['divergences'].sum()} in {(table['divergences'] > 0).sum()} runs"
-            diverged = diverged if given.method == "nuts" else ""
-            yield [name, *found[:2], ", ".join(found[2:-2]), *found[-2:], covered, diverged]
+            diverged = [table["divergences"].sum()] if given.method == "nuts" else []
+            yield [name, *found[:2], ", ".join(found[2:-2]), *found[-2:], covered, *diverged]
 
     header = ["Model", "Intercept", "x", "rho or delta", "sigma2", "Log-likelihood"]
-    header += ["90% coverage of rho or delta", "Divergences"]
+    header += ["90% coverage of rho or delta"] + ["Divergences"] * (given.method == "nuts")
     with pool(given.workers) as executor:
         show(f"p-values of uniform ranks, {given.method}", header, rows(executor))
 
