@@ -133,7 +133,7 @@ def _observe(point: Any, data: Data) -> None:
 
 @dataclass(frozen=True)
 class Unrestricted(Kind):
-    """The likelihood without priors, on a flat `Point`, where a variance passes smoothly through 0."""
+    """The likelihood without priors, on a flat `Point`, where a variance of 0 is no bound."""
 
     def build(self, data: Data) -> None:
         _observe(pm.Flat("point", shape=data("start", 1).shape), data)

@@ -121,7 +121,11 @@ class Multilevel(Model):
         if scale is None:
             symmetric = errors == "simar" or eigenvectors is not None
             scale = "doubly" if built else "symmetric" if symmetric else "row"
-        shared = {"id": id, "scale": scale, "keep": [n for each in named.values() for n in each]}
+        shared: dict[str, Any] = {
+            "id": id,
+            "scale": scale,
+            "keep": [n for each in named.values() for n in each],
+        }
         design = build_design(
             formula,
             data,

@@ -1,5 +1,6 @@
 """From a user's new rows to the units on which a multilevel prediction is made."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]
         found[found < 0] = len(tier.members) + labels[found < 0].factorize()[0]
         codes.append(np.append(tier.codes, found))
     cells = codes[0]
-    for inner, outer in zip(codes, codes[1:], strict=False):
+    for inner, outer in pairwise(codes):
         if len(np.unique(inner * len(outer) + outer)) > inner.max() + 1:
             raise InputError("The new rows put one group inside two others. Correct their labels.")
     if process.field is not None:

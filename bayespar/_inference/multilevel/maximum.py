@@ -124,7 +124,7 @@ def maximum(process: Process) -> Maximum:
 
 
 def snapped(process: Process, found: Maximum, tolerance: float) -> np.ndarray:
-    """The point, with each root that lies within `tolerance` standard errors of zero set to zero."""
+    """The point, with each root within `tolerance` standard errors of zero set to zero."""
     x, (_, _, variances, roots) = found.point.copy(), positions(process)
     # Where the Hessian failed or is nearly flat, the error of a group's mean stands in.
     rough = np.sqrt(x[variances].min() / process.errors.sizes.mean())

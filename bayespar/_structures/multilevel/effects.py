@@ -68,8 +68,8 @@ class Term:
             self.names = [f"{kind}[{n}{by}" for kind, n in zip(kinds, labels, strict=True)]
             if np.linalg.matrix_rank(matrices[~self.signed].sum(axis=0)) < q:
                 raise InputError(
-                    f"The positive semidefinite matrices for {grouping.name} must sum to a positive "
-                    "definite one. Add the identity, or leave out the effects that have no variance."
+                    f"The positive semidefinite matrices for {grouping.name} must sum to a "
+                    "positive definite one. Add the identity, or leave out effects."
                 )
         working = matrices * np.outer(sizes, sizes)
         norms = np.abs(working).max(axis=(1, 2))
@@ -157,7 +157,7 @@ def nest(groups: Sequence[Grouping]) -> list[tuple[list[int], np.ndarray]]:
             a, b = groups[found[-1][0][0]].name, groups[position].name
             raise InputError(
                 f"The groups of {a} and {b} are crossed, and only nested groups can be fitted. If "
-                f"labels repeat within each {a}, write (1 | {a} / {b}); or make one a factor, C({a})."
+                f"labels repeat within each {a}, write (1 | {a} / {b}); or use a factor, C({a})."
             )
         if found and count == outer.max() + 1:
             found[-1][0].append(position)

@@ -83,7 +83,7 @@ def eliminate(
     parents: list[np.ndarray],
     between: np.ndarray | None = None,
 ) -> Eliminated:
-    """Each level has a G and sorted `parents`. The outermost effects have covariance between x G."""
+    """Each level has a G and sorted `parents`. `between` correlates the outermost groups."""
     levels, logdet = [], 0.0
     for depth, (cov, above) in enumerate(zip(covariances, parents, strict=True), 1):
         slots = None

@@ -15,6 +15,11 @@ def cut(weights: Weights, codes: np.ndarray) -> Weights:
     inside = np.repeat(codes, np.diff(links.indptr)) == codes[links.indices]
     if inside.all():
         return weights
+    if not inside.any():
+        raise InputError(
+            "The weights are cut to the innermost groups, and no two units of one group are "
+            "linked. Use wider weights, or pass group_weights= for links between groups."
+        )
     links = links.copy()
     links.data *= inside
     links.eliminate_zeros()

@@ -51,15 +51,14 @@ def make_errors(
     if name == "iid":
         return Errors(cells, case_weights)
     if name in SERIES:
+        if cells.max() + 1 == len(cells):
+            raise InputError(
+                f'Every group has one unit, so errors="{name}" has no series to model.'
+            )
         ranks = _ranks(frame, options["order"], cells)
         weights, scale = Weights(links.backshift(cells, ranks)), "none"
     assert weights is not None
     weights = links.cut(weights, cells)
-    if not weights.sparse.nnz:
-        raise InputError(
-            f'errors="{name}" acts within the innermost groups, and no two units of one group are '
-            'linked. Use wider weights, or errors="iid" with group_weights=.'
-        )
     if name == "ma1":
         return MovingSeries(cells, case_weights, ranks, per_group)
     if name == "simar" or rank is not None:
