@@ -84,8 +84,7 @@ class _Fan:
         angles, (fraction, slope) = u[:, 0], share(u[:, 1])
         if drawing and len(u) > 257:
             # Each point of the edge costs an eigenvalue. Short chords lie just inside the region.
-            knots = np.quantile(angles, share(np.linspace(-1.3, 1.3, 255))[0])
-            knots = np.concatenate([[angles.min()], knots, [angles.max()]])
+            knots = np.linspace(angles.min(), angles.max(), 257)
             edge = np.column_stack([np.interp(angles, knots, end) for end in self._edge(knots).T])
         else:
             edge = self._edge(angles)
@@ -177,7 +176,7 @@ def integrate(
     dependence, size = engine.dependence, engine.dependence.size
     if size > 2:
         raise InputError(
-            f"Numerical integration serves up to two spatial parameters, and this model has {size}. "
+            f"Integration serves up to two spatial parameters, and this model has {size}. "
             'Use sample(method="nuts").'
         )
     found, doubts = engine.peak, []

@@ -7,7 +7,7 @@ covariance tr(H_1 H_2) / 2 + b_1' Q b_2, and the trace needs only products with 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _EXACT_BELOW = 1500
 _BLOCK_VALUES = 800_000
+_SEED = 0x5CA77E2ED
+"""Not a seed that users pick: with the stream that drew their points, a probe would be a map."""
 
 
 def probes(units: int, least: int) -> tuple[Iterator[np.ndarray], int]:
@@ -26,7 +28,7 @@ def probes(units: int, least: int) -> tuple[Iterator[np.ndarray], int]:
     width = max(_BLOCK_VALUES // units, 2)
     if units < _EXACT_BELOW:
         return (np.eye(units, min(width, units - at), -at) for at in range(0, units, width)), 0
-    rng, blocks = np.random.default_rng(0), -(-least // width)
+    rng, blocks = np.random.default_rng(_SEED), -(-least // width)
     size = (blocks * width) ** -0.5
     return (rng.choice([-size, size], (units, width)) for _ in range(blocks)), blocks * width
 
@@ -98,8 +100,11 @@ class Forms:
     def _coupling_times(self, coupling: sparse.csr_array, e: np.ndarray) -> np.ndarray:
         return self.whiten(self.errors.covariance_times(self.own, coupling @ self.restore(e)))
 
-    def _resolved(self, part: object, rho: float, of_mean: bool) -> Form:
-        matrix, solve = part.matrix, part.resolvent.solve  # type: ignore[attr-defined]
+    def _resolved(self, part: Any, rho: float, of_mean: bool) -> Form:
+        matrix, solve = part.matrix, part.resolvent.solve
+        if part.resolvent.root is not None:
+            # Dozens of solves follow, which repay a Cholesky factor at any size.
+            part.resolvent.factor(rho)
         times = partial(
             self._filter_times,
             lambda u: matrix @ solve(rho, u),

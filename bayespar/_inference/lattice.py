@@ -173,7 +173,7 @@ class LatticeEngine(Engine):
 
     @cached_property
     def peak(self) -> Peak:
-        """The maximum with nothing compiled: the graph's if that is known, else the closed form's."""
+        """The maximum, compiling nothing: the graph's if that is known, else the closed form's."""
         if "_best" not in self.__dict__:
             return peak(self.dependence, lambda: self.reduced)
         best = self._best
@@ -262,7 +262,7 @@ class LatticeEngine(Engine):
             program, start = self.posterior()
             unconstrained = unconstrain(program.kind)(program.values, start)
             point = self._stack(mode_finder(program.kind)(program.values, unconstrained), 0)[0]
-            # The search only approaches a bound, so a parameter that has all but reached one is held.
+            # The search only approaches a bound, so a parameter very near one is held.
             bounds, theta = self.prior_bounds, self.split(point)[1]
             inner = inner_bounds(bounds)
             for end in (0, 1):

@@ -140,7 +140,7 @@ class Marginal:
             noise = rng.standard_normal(found.centre.shape)
             seen, pull = (found.turn @ noise)[:, :, 0], sigma * found.sizes
             moved = (pull * found.misses / np.hypot(1, pull) + seen) / np.hypot(1, pull)
-            # What the priors see of the noise is replaced, not corrected: it may shrink a billionfold.
+            # The noise that the priors see is replaced, not corrected: it may shrink by 1e9.
             if len(self.fixed) < noise.shape[1]:
                 noise = noise - found.turn.mT @ seen[:, :, None]
             else:

@@ -97,12 +97,11 @@ def autoregress(
     `lr` and its `pvalue` for rho = 0.
     """
     frame, weights = _responses(data, id), as_weights(weights)
-    if isinstance(data, np.ndarray) and not weights.positional:
-        if not weights.ids.equals(pd.RangeIndex(weights.n)):
-            raise InputError(
-                "An array has no ids to match to the weights'. If its rows are in their order, "
-                "pass pd.DataFrame(array, index=weights.ids)."
-            )
+    if isinstance(data, np.ndarray) and not weights.ids.equals(pd.RangeIndex(weights.n)):
+        raise InputError(
+            "An array has no ids to match to the weights'. If its rows are in their order, "
+            "pass pd.DataFrame(array, index=weights.ids)."
+        )
     n, y = len(frame), frame.to_numpy()
     structure = Simultaneous(align(weights, frame.index), scale, logdet, np.ones(n))
     blocks = [slice(first, first + _BLOCK) for first in range(0, y.shape[1], _BLOCK)]

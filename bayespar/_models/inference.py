@@ -122,14 +122,21 @@ class InferenceMethods:
             return ratios.ratio_table(rows, self._maximum(fit).llf)
 
     def _restricted(self, with_lags: bool) -> Iterator[tuple[str, Engine]]:
-        """This model without each term."""
-        design, kind = self._engine.design, type(self)
-        for name, columns in ratios.term_columns(design, with_lags).items():
+        """This model without each term, and with independent errors if it contains those."""
+        engine, kind = self._engine, type(self)
+
+        def make(design: Any, **changes: Any) -> Engine:
             other: Any = kind.__new__(kind)
-            other._assemble(
-                ratios.without_columns(design, columns), **self._options | {"priors": None}
-            )
-            yield name, other._engine
+            return other._assemble(design, **self._options | {"priors": None} | changes)._engine
+
+        for name, columns in ratios.term_columns(engine.design, with_lags).items():
+            yield name, make(ratios.without_columns(engine.design, columns))
+        options = self._options
+        if options.get("family") == "gaussian" and options.get("errors", "iid") != "iid":
+            each = tuple(name for name in options["per_group"] if name != "rho")
+            other = make(engine.design, errors="iid", order=None, per_group=each, eigenvectors=None)
+            if engine.contains(other) and other.degrees_of_freedom < engine.degrees_of_freedom:
+                yield "rho", other
 
     def _tested_weights(self, weights: Any) -> Weights | None:
         design = self._engine.design
