@@ -1,8 +1,13 @@
 import json
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# The tests run in one process for each core, so more threads would only queue.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -49,6 +49,8 @@ def split_formula(formula: str) -> tuple[str, str, list[str], list[str]]:
     sides = split_terms(formula, "~") if isinstance(formula, str) else []
     if len(sides) != 2 or not all(sides):
         raise InputError(f"The formula {formula!r} must be text of the form 'y ~ x1 + x2'.")
+    if "." in split_terms(sides[1]):
+        raise InputError("A formula cannot use '.' for all other columns. List the terms.")
     terms, offsets, groups = [], [], []
     for term in split_terms(sides[1]):
         head, *removed = split_terms(term, "-")
@@ -67,6 +69,7 @@ def split_formula(formula: str) -> tuple[str, str, list[str], list[str]]:
 def used_columns(text: str, columns: pd.Index) -> list[str]:
     """The columns that a formula names, in order of appearance."""
     names = [found["quoted"] or found["bare"] for found in _TOKEN.finditer(text)]
+    names += re.findall(r"([^\W\d]\w*)\.[\w.]+\s*\(", text)
     names += re.findall(r"""Q\(\s*['"](.*?)['"]\s*\)""", text)
     roots = [name if name in columns else name.split(".")[0] for name in names if name]
     return [name for name in dict.fromkeys(roots) if name in columns]

@@ -72,7 +72,9 @@ class Directional(Conditional):
         if self._key not in self.weights._cache:
             shrink = sparse.diags_array(self.diagonal**-0.5)
             matrices = [sparse.csr_array(shrink @ c @ shrink) for c in self.couplings]
-            self.weights._cache[self._key] = joint_determinant(matrices, self.logdet)
+            self.weights._cache[self._key] = joint_determinant(
+                matrices, self.logdet, balance=self.diagonal
+            )
         return self.weights._cache[self._key]
 
     @property

@@ -1,0 +1,47 @@
+site_name: bayespar
+theme: readthedocs
+nav:
+  - index.md
+  - Models:
+      - choosing.md
+      - weights.md
+      - models.md
+      - multilevel.md
+      - families.md
+  - Results:
+      - fitting.md
+      - priors.md
+      - inference.md
+      - prediction.md
+      - plots.md
+      - studies.md
+      - own-models.md
+  - Files:
+      - files.md
+      - command-line.md
+      - saved-format.md
+  - Reference:
+      - api.md
+      - other-software.md
+      - limitations.md
+  - Evidence and design:
+      - papers.md
+      - simulations.md
+      - benchmarks.md
+      - logdet.md
+      - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            filters: ["!^_"]

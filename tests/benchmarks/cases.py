@@ -1,0 +1,77 @@
+"""The data of each benchmark, written once so that every program reads the same numbers."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import bayespar as bp
+
+SHARED = Path(__file__).parents[3] / "shared" / "data"
+FORMULA = "y ~ x1 + x2 + x3 + x4"
+BETA = {"Intercept": 1.0, "x1": 1.0, "x2": -1.0, "x3": 0.5, "x4": 0.0}
+
+
+def points(case):
+    if case.startswith("counties"):
+        return pd.read_csv(SHARED / "counties.csv")[["lon", "lat"]].to_numpy()
+    if case == "california":
+        return pd.read_csv(SHARED / "california.csv")[["longitude", "latitude"]].to_numpy()
+    return np.random.default_rng(0).random((int(case), 2))
+
+
+def write(folder, data, links):
+    """Raw doubles and integers, which R reads as quickly as NumPy does."""
+    folder.mkdir(parents=True)
+    (folder / "columns").write_text("\n".join(data.columns) + "\n")
+    data.to_numpy(float).T.tofile(folder / "data")
+    links.indptr.astype(np.int32).tofile(folder / "indptr")
+    links.indices.astype(np.int32).tofile(folder / "indices")
+
+
+def lattice(folder, case):
+    """A lag, an error and a CAR response, with rho 0.6, 0.6 and 0.8, on one map."""
+    xy = points(case)
+    weights = bp.Weights.knn(xy, 8) if case.endswith("knn8") else bp.Weights.delaunay(xy)
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.standard_normal((len(xy), 5)), columns=["x1", "x2", "x3", "x4", "y"])
+    links = sparse.csr_array(weights.sparse > 0).astype(float)
+    for name, model, rho in (
+        ("lag", bp.SpatialLag, 0.6),
+        ("error", bp.SpatialError, 0.6),
+        ("car", bp.CAR, 0.8),
+    ):
+        if name != "car" or (weights.symmetric and len(xy) <= 200_000):
+            data[name] = model(FORMULA, data, links).simulate(
+                BETA | {"rho": rho, "sigma2": 1}, 1, rng
+            )[0]
+    write(folder, data.assign(east=xy[:, 0], north=xy[:, 1]), links)
+
+
+def groups(folder, count):
+    """Groups of 100 on a 10 x 10 grid each, with a random slope and SAR errors."""
+    rng, grid = np.random.default_rng(2), bp.Weights.grid(10, 10).sparse
+    root = np.linalg.inv(np.eye(100) - 0.5 * grid.toarray() / grid.sum(axis=1)[:, None])
+    x, effects = rng.standard_normal((count, 100)), rng.standard_normal((count, 2)) * [1, 0.5]
+    y = 1 + effects[:, :1] + (2 + effects[:, 1:]) * x + rng.standard_normal((count, 100)) @ root.T
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "site": np.repeat(np.arange(count), 100)})
+    write(folder, data, sparse.csr_array(sparse.kron(sparse.eye_array(count), grid, format="csr")))
+
+
+def counts(folder):
+    """Poisson counts with a CAR field on the counties, less the islands, which pm.CAR refuses."""
+    weights = bp.datasets.county_weights()
+    links = weights.subset(weights.ids.difference(weights.islands)).sparse
+    rng, n = np.random.default_rng(3), links.shape[0]
+    data = pd.DataFrame({"x": rng.standard_normal(n), "exposure": rng.lognormal(2.5, 1, n)})
+    truth = {"Intercept": 0, "x": 0.3, "rho": 0.95, "sigma2": 0.3}
+    field = bp.CAR("exposure ~ x", data, links).simulate(truth, 1, rng)[0]
+    write(folder, data.assign(y=rng.poisson(data.exposure * np.exp(field))), links)
+
+
+def study(folder):
+    """A 15 x 15 lattice, with Kyung and Ghosh's trend."""
+    i = np.arange(225)
+    data = pd.DataFrame({"y": np.sin(i), "east": i % 15, "north": i // 15})
+    write(folder, data, bp.Weights.grid(15, 15).sparse)

@@ -1,0 +1,220 @@
+"""One measurement in a process of its own: `python jobs.py JOB FOLDER [ARGUMENT]` prints JSON.
+
+Each job imports what it measures, so a peer's job runs in an environment without bayespar.
+"""
+
+import json
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+TERMS = "x1 + x2 + x3 + x4"
+CLASSES = {"lag": "SpatialLag", "error": "SpatialError", "car": "CAR"}
+
+
+def read(folder):
+    columns = (folder / "columns").read_text().split()
+    data = pd.DataFrame(np.fromfile(folder / "data").reshape(len(columns), -1).T, columns=columns)
+    indices, indptr = (np.fromfile(folder / name, np.int32) for name in ("indices", "indptr"))
+    return data, sparse.csr_array((np.ones(len(indices)), indices, indptr), (len(data),) * 2)
+
+
+def timed(function, repeats=1):
+    """The median time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+def lattice_model(name, data, links):
+    """The links are raw, so every call starts from new weights with nothing cached."""
+    import bayespar as bp
+
+    if name == "dcar":
+        return bp.DCAR(f"car ~ {TERMS}", data, links, coords=("east", "north"))
+    return getattr(bp, CLASSES[name])(f"{name} ~ {TERMS}", data, links)
+
+
+def warm_up(name):
+    import bayespar as bp
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        rng.random((900, 9)), columns=[*TERMS.split(" + "), *CLASSES, "east", "north"]
+    )
+    lattice_model(name, data, bp.Weights.delaunay(data[["east", "north"]])).fit()
+
+
+def fit(data, links, name):
+    warm_up(name)
+    seconds, found = timed(
+        lambda: lattice_model(name, data, links).fit(), 5 if len(data) < 5e4 else 1
+    )
+    return {
+        "seconds": seconds,
+        "params": found.params.to_dict(),
+        "bse": found.bse.to_dict(),
+        "llf": found.llf,
+    }
+
+
+def accuracy(data, links, name):
+    """Against the likelihood with SuperLU's exact log-determinants, by five-point differences."""
+    from scipy.sparse.linalg import splu
+
+    found, n = lattice_model(name, data, links).fit(), len(data)
+    w = sparse.csc_array(links / links.sum(axis=1)[:, None])
+    x, y = np.column_stack([np.ones(n), data[TERMS.split(" + ")]]), data[name].to_numpy()
+
+    def profile(rho):
+        a = sparse.eye_array(n, format="csc") - rho * w
+        pivots = splu(
+            a, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        ).U.diagonal()
+        squares = np.linalg.lstsq(x if name == "lag" else a @ x, a @ y)[1][0]
+        return np.log(np.abs(pivots)).sum() - n / 2 * (np.log(2 * np.pi * squares / n) + 1)
+
+    f = np.array([profile(found.params["rho"] + k * found.bse["rho"] / 2) for k in range(-2, 3)])
+    slope, bend = f @ [1, -8, 0, 8, -1] / 6, f @ [-1, 16, -30, 16, -1] / 3
+    return {"rho": abs(slope / bend), "bse": abs(np.sqrt(-bend) - 1), "llf": abs(f[2] - found.llf)}
+
+
+def after_fit(data, links):
+    warm_up("lag")
+    first, found = timed(lambda: lattice_model("lag", data, links).fit())
+    impacts, table = timed(found.impacts)[0], timed(lambda: found.model.lr_table(found))[0]
+    return {"fit": first, "impacts": impacts, "lr_table": table}
+
+
+def spreg_fit(data, links, name):
+    import libpysal
+    import spreg
+
+    weights = libpysal.weights.W.from_sparse(sparse.csr_matrix(links))
+    weights.transform = "r"
+    model = spreg.ML_Lag if name == "lag" else spreg.ML_Error
+    arrays = data[[name]].to_numpy(), data[TERMS.split(" + ")].to_numpy()
+    seconds, found = timed(lambda: model(*arrays, weights, method="LU"))
+    return {"seconds": seconds, "llf": float(found.logll)}
+
+
+def least_ess(posterior, names):
+    import arviz as az
+
+    sizes = az.ess(posterior, var_names=names)
+    return min(float(sizes[name].min()) for name in names)
+
+
+def first_and_later(run, names, later):
+    """The first call includes its imports. The effective sizes are counted afterwards."""
+    calls = [timed(lambda seed=seed: run(seed)) for seed in range(1 + int(later))]
+    rho = calls[0][1].posterior["rho"]
+    rates = [least_ess(posterior, names) / seconds for seconds, posterior in calls]
+    return {
+        "first": rates[0],
+        "later": float(np.median(rates[1:] or rates)),
+        "seconds": calls[0][0],
+        "mean": float(rho.mean()),
+        "sd": float(rho.std()),
+    }
+
+
+def sample(data, links, name, later):
+    def run(seed):
+        return lattice_model(name, data, links).sample(random_seed=seed, progressbar=False)
+
+    return first_and_later(run, ["beta", "rho", "sigma2"], later)
+
+
+def neighbayes_sample(data, links, name, later):
+    def run(seed):
+        from neighbayes.models import SAR, SEM
+
+        w = sparse.csr_matrix(links / links.sum(axis=1)[:, None])
+        model = (SAR if name == "lag" else SEM)(f"{name} ~ {TERMS}", data, W=w)
+        found = model.fit(draws=1000, tune=500, chains=4, random_seed=seed, progressbar=False)
+        if "lam" in found.posterior:
+            found.posterior["rho"] = found.posterior["lam"]
+        return found
+
+    return first_and_later(run, ["beta", "rho", "sigma"], later)
+
+
+def start_up(data, links):
+    """Run with empty caches. Loading the package's own modules counts against the first fit."""
+    imported = timed(lambda: __import__("pymc"))[0]
+    built, model = timed(lambda: lattice_model("lag", data[:225], links[:225, :225]))
+    return {
+        "import": imported,
+        "fit": built + timed(model.fit)[0],
+        "sample": timed(lambda: model.sample(progressbar=False))[0],
+    }
+
+
+def multilevel(data, links):
+    import bayespar as bp
+
+    def run(rows):
+        return bp.Multilevel(
+            "y ~ x + (1 + x | site)", data[:rows], links[:rows, :rows], errors="sar"
+        ).fit()
+
+    run(2000)
+    seconds, found = timed(lambda: run(len(data)), 3)
+    return {"seconds": seconds, "params": found.params.to_dict(), "bse": found.bse.to_dict()}
+
+
+def poisson(data, links):
+    def run(seed):
+        import bayespar as bp
+
+        model = bp.CAR("y ~ x + offset(log(exposure))", data, links, family="poisson")
+        return model.sample(random_seed=seed, progressbar=False)
+
+    return first_and_later(run, ["beta", "rho", "sigma2"], 0)
+
+
+def pymc_poisson(data, links):
+    def run(seed):
+        import pymc as pm
+
+        with pm.Model():
+            beta, rho = pm.Normal("beta", 0, 5, shape=2), pm.Uniform("rho", -1, 1)
+            sigma = pm.HalfNormal("sigma", 2)
+            field = pm.CAR("field", np.zeros(len(data)), sparse.csr_matrix(links), rho, sigma**-2)
+            rate = data.exposure.to_numpy() * pm.math.exp(
+                beta[0] + beta[1] * data.x.to_numpy() + field
+            )
+            pm.Poisson("y", rate, observed=data.y.to_numpy(int))
+            return pm.sample(1000, chains=4, random_seed=seed, progressbar=False)
+
+    return first_and_later(run, ["beta", "rho", "sigma"], 0)
+
+
+def study(data, links, replications, workers):
+    import bayespar as bp
+
+    model = bp.CAR("y ~ east + north", data, links, scale="spectral")
+    truth = {"Intercept": 1, "east": -1, "north": 2, "rho": 0.8, "sigma2": 2}
+    plan = bp.Study(model, truth, replications=int(replications), random_seed=0)
+    if workers == "0":
+        model.fit()
+        seconds, found = timed(lambda: plan.run(progressbar=False))
+    else:
+        with ProcessPoolExecutor(int(workers), get_context("spawn")) as pool:
+            seconds, found = timed(lambda: plan.run(executor=pool, progressbar=False))
+    row = found.table().loc["CAR", "rho"]
+    return {"seconds": seconds, "mean": 0.8 + float(row["bias"])}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*read(Path(sys.argv[2])), *sys.argv[3:])))

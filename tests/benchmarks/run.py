@@ -1,0 +1,259 @@
+"""Run bayespar and the installed peers on the same data, and print the tables of docs/benchmarks.md.
+
+    python tests/benchmarks/run.py [SECTION ...] [--rscript PATH] [--neighbayes PYTHON]
+
+Every measurement has a process of its own, one at a time. A peer that is absent is left out; an
+answer that disagrees with a peer's stops the run. It needs Linux or macOS, for peak memory.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+class Bench:
+    def __init__(self, options, scratch):
+        self.options, self.scratch = options, scratch
+
+    def data(self, maker, *arguments):
+        """Made in another process, since a child's peak memory starts from its parent's."""
+        folder = self.scratch / "-".join(map(str, (maker, *arguments)))
+        if not folder.exists():
+            code = f"import cases, pathlib; cases.{maker}(pathlib.Path({str(folder)!r}), *{arguments!r})"
+            subprocess.run([sys.executable, "-c", code], cwd=HERE, check=True)
+        return folder
+
+    def run(self, job, *arguments, program=sys.executable, script="jobs.py", **environment):
+        if program is None:
+            return None
+        command = [program, str(HERE / script), job, *map(str, arguments)]
+        with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+            child = subprocess.Popen(
+                command, stdout=output, stderr=errors, env=os.environ | environment
+            )
+            _, status, usage = os.wait4(child.pid, 0)
+            output.seek(0)
+            errors.seek(0)
+            if status:
+                raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()[-3000:]}")
+            gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+            return json.loads(output.read().strip().splitlines()[-1]) | {"gb": gigabytes}
+
+    def ours(self, job, *arguments, **environment):
+        return self.run(job, *arguments, **({"BAYESPAR_CHOLMOD": "0"} | environment))
+
+    def r(self, job, *arguments):
+        return self.run(job, *arguments, program=self.options.rscript, script="jobs.R")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def cost(found):
+    return f"{found['seconds']:.3g} s, {found['gb']:.2f} GB" if found else "not run"
+
+
+def ratio(peer, ours, key="seconds"):
+    return f"{peer[key] / ours[key]:.1f}x" if peer and ours else ""
+
+
+def agree(what, ours, theirs, tolerance):
+    if not abs(ours - theirs) <= tolerance:
+        raise SystemExit(f"The answers disagree on {what}: {ours} here and {theirs} from the peer.")
+
+
+def fits(bench):
+    header("Map", "Model", "spatialreg", "bayespar", "Faster", "With CHOLMOD", "Faster", "spreg")
+    for case in bench.options.maps:
+        folder, small = bench.data("lattice", case), not case.isdigit()
+        methods = "LU" if case.endswith("knn8") else "Matrix,Matrix_J" if small else "Matrix"
+        for name in ("lag", "error"):
+            ours = bench.ours("fit", folder, name)
+            extra = (
+                find_spec("cvxopt")
+                and not small
+                and bench.ours("fit", folder, name, BAYESPAR_CHOLMOD="1")
+            )
+            peer = None if case == "100000" else bench.r("fit", folder, name, methods)
+            spreg = (
+                find_spec("spreg")
+                and case.startswith("counties")
+                and bench.run("spreg_fit", folder, name)
+            )
+            for found in filter(None, (ours, extra)):
+                if peer:
+                    agree("rho", found["params"]["rho"], peer["rho"], 0.01 * found["bse"]["rho"])
+                for other in filter(None, (peer, spreg)):
+                    agree("llf", found["llf"], other["llf"], 1e-3)
+            row(
+                case,
+                name,
+                cost(peer),
+                cost(ours),
+                ratio(peer, ours),
+                cost(extra),
+                ratio(peer, extra),
+                cost(spreg),
+            )
+
+
+def accuracy(bench):
+    header(
+        "Map",
+        "Model",
+        "Error of rho, in standard errors",
+        "Relative error of its standard error",
+        "Error of llf",
+    )
+    for case in [case for case in bench.options.maps if case not in ("100000", "1000000")]:
+        for name in ("lag", "error"):
+            found = bench.ours("accuracy", bench.data("lattice", case), name)
+            row(case, name, *(f"{found[key]:.0e}" for key in ("rho", "bse", "llf")))
+
+
+def large(bench):
+    folder = bench.data("lattice", "200000")
+    car, dcar = (bench.ours("fit", folder, name) for name in ("car", "dcar"))
+    after = bench.ours("after_fit", folder)
+    header("At 200,000 units", "Time", "Compared with")
+    row("DCAR", cost(dcar), f"{ratio(dcar, car)} CAR's {cost(car)}")
+    for key in ("impacts", "lr_table"):
+        row(f"`{key}`", f"{after[key]:.3g} s", f"{after[key] / after['fit']:.2f}x the first fit")
+
+
+def sampling(bench):
+    header(
+        "Map",
+        "Model",
+        "Call",
+        "neighbayes, ESS/s",
+        "bayespar, ESS/s",
+        "Ratio",
+        "Peak GB: theirs, ours",
+    )
+    bench.ours("sample", bench.data("lattice", "counties"), "lag", 0)
+    for case, name, later in (
+        ("counties", "lag", 3),
+        ("counties", "error", 3),
+        ("200000", "lag", 0),
+    ):
+        arguments = bench.data("lattice", case), name, later
+        ours, peer = (
+            bench.ours("sample", *arguments),
+            bench.run("neighbayes_sample", *arguments, program=bench.options.neighbayes),
+        )
+        if peer:
+            agree("the posterior mean of rho", ours["mean"], peer["mean"], 0.25 * ours["sd"])
+        for call in ("first", "later")[: 1 + bool(later)]:
+            theirs, memory = (f"{peer[call]:.1f}", f"{peer['gb']:.1f}") if peer else ("not run", "")
+            row(
+                case,
+                name,
+                call,
+                theirs,
+                f"{ours[call]:.0f}",
+                ratio(ours, peer, call),
+                f"{memory}, {ours['gb']:.2f}",
+            )
+
+
+def start_up(bench):
+    empty = tempfile.mkdtemp(dir=bench.scratch)
+    found = bench.ours(
+        "start_up",
+        bench.data("lattice", "counties"),
+        NUMBA_CACHE_DIR=empty,
+        PYTENSOR_FLAGS=f"base_compiledir={empty}",
+    )
+    header("With empty caches", "Time", f"Multiple of `import pymc` ({found['import']:.2f} s)")
+    for key in ("fit", "sample"):
+        row(f"First `{key}()`", f"{found[key]:.2f} s", f"{found[key] / found['import']:.1f}x")
+
+
+def multilevel(bench):
+    header(
+        "Groups of 100",
+        "lme4, independent errors",
+        "bayespar, SAR errors",
+        "Multiple of lme4's time",
+    )
+    for count in (250, 1000, 4000):
+        ours, peer = (
+            run("multilevel", bench.data("groups", count)) for run in (bench.ours, bench.r)
+        )
+        if peer:
+            agree("the slope", ours["params"]["x"], peer["slope"], ours["bse"]["x"])
+        row(count, cost(peer), cost(ours), ratio(ours, peer))
+
+
+def poisson(bench):
+    header("Poisson CAR on the counties", "Time", "Least ESS/s", "Ratio")
+    ours, peer = (bench.ours(job, bench.data("counts")) for job in ("poisson", "pymc_poisson"))
+    agree("the posterior mean of rho", ours["mean"], peer["mean"], ours["sd"])
+    row("`pm.CAR`", cost(peer), f"{peer['first']:.2f}", "")
+    row("bayespar", cost(ours), f"{ours['first']:.1f}", ratio(ours, peer, "first"))
+
+
+def studies(bench):
+    folder = bench.data("study")
+    ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
+    if peer:
+        agree(
+            "the mean estimate of rho",
+            ours["mean"],
+            peer["mean"],
+            4 * peer["sd"] * (2 / 500) ** 0.5,
+        )
+    one, two = (bench.ours("study", folder, 8000, workers) for workers in (1, 2))
+    agree("a study on one and on two workers", one["mean"], two["mean"], 0)
+    header("CAR fits on a 15 x 15 lattice", "Time", "Compared with", "Faster")
+    row(
+        "500, in process",
+        f"{ours['seconds']:.2f} s",
+        f"`spautolm`, {cost(peer)}",
+        ratio(peer, ours),
+    )
+    row(
+        "8,000, on two workers",
+        f"{two['seconds']:.1f} s",
+        f"one worker, {one['seconds']:.1f} s",
+        ratio(one, two),
+    )
+
+
+SECTIONS = {
+    f.__name__: f for f in (fits, accuracy, large, sampling, start_up, multilevel, poisson, studies)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=", ".join(SECTIONS))
+    parser.add_argument(
+        "--maps",
+        nargs="+",
+        default=["counties", "counties_knn8", "california", "100000", "200000", "1000000"],
+    )
+    parser.add_argument(
+        "--rscript", default=shutil.which("Rscript"), help="R with spatialreg, lme4 and jsonlite"
+    )
+    parser.add_argument("--neighbayes", help="a Python that has neighbayes")
+    parser.add_argument("--data", type=Path, help="a folder in which to keep the generated data")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        for section in options.sections:
+            SECTIONS[section](Bench(options, (options.data or Path(scratch)).resolve()))
