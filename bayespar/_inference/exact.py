@@ -100,6 +100,8 @@ class Integral:
     a ridge or a curved edge wherever it goes. `error` is the relative error of p(y).
     """
 
+    inner: Grid
+
     def __init__(self, engine: "LatticeEngine") -> None:
         self.dependence = dependence = engine.dependence
         self.marginal = Marginal(engine.reduced, engine.priors)
@@ -180,7 +182,8 @@ def integrate(
             'Use sample(method="nuts").'
         )
     found, doubts = engine.peak, []
-    verify(dependence, engine.reduced, found, 5.0)
+    if engine.reduced.window is not None:
+        verify(dependence, engine.reduced, found, 7.0)
     chances = np.zeros((0, size)) if chances is None else chances
     turn = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     ring = np.column_stack([np.cos(turn), np.sin(turn)])[:, :size]

@@ -1,10 +1,12 @@
 """The engine of the Gaussian lattice models."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayespar._design import Design
 from bayespar._design.rank import require_noise
@@ -14,7 +16,7 @@ from bayespar._graph.lattice import Lattice
 from bayespar._graph.priors import Spatial, Variance
 from bayespar._graph.program import Program, mode_finder, unconstrain
 from bayespar._inference import exact, nuts
-from bayespar._inference.concentrated import ROUNDS, Peak, peak
+from bayespar._inference.concentrated import ROUNDS, Peak, peak, summit
 from bayespar._inference.conditional import Conditionals
 from bayespar._inference.edges import bound_doubts, on_bound, points_around
 from bayespar._inference.engine import Engine, Estimate, contains_mean
@@ -148,12 +150,12 @@ class LatticeEngine(Engine):
         """
         for _ in range(ROUNDS):
             reduced = self.reduced if columns is None else self.reduced.select(columns)
-            theta = search(self.dependence, reduced)
-            beta, squares = reduced.concentrate(theta[None])
-            start = np.concatenate([beta[0], theta, squares / reduced.nobs])
-            found = self._climb(
-                self.likelihood(reduced), reduced, start, self.dependence.bounds, False
-            )
+            # The Hessian squares the columns, so one far from its origin would lose every digit.
+            white, bounds = reduced.whitened, self.dependence.bounds
+            start = summit(self.dependence, white).point
+            found = self._climb(self.likelihood(white), white, start, bounds, False)
+            change = block_diag(reduced.whitener, np.eye(self.dependence.size + 1))
+            found = replace(found, point=change @ found.point, axes=change @ found.axes)
             if not self.cover(found, 1.0):
                 return found
         return Maximum(found.point, found.value, found.axes, np.inf)
@@ -217,8 +219,8 @@ class LatticeEngine(Engine):
         widths = np.nan_to_num(np.ptp(bounds, axis=1), posinf=0.0)[:, None]
         inside = np.clip(theta, *(bounds + widths * [1, -1] / (10 * reduced.nobs)).T)
         theta = inside / max(1.0, float(self.dependence.reach(inside)) / (1 - 1e-6))
-        variance, values = Variance.of(priors, sigma2)
-        values = dict(self.likelihood(reduced).values) | values | priors.coefficient_arrays()
+        variance, own = Variance.of(priors, sigma2)
+        values = dict(self.likelihood(reduced).values) | own | priors.coefficient_arrays()
         values |= whitening_data(self.dependence, reduced, theta, sigma2, values)
         start = {"beta": values["centre"] + values["centre_slope"] @ theta} | variance.value(
             variance.start(sigma2)

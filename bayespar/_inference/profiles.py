@@ -80,7 +80,8 @@ def _span(engine: LatticeEngine, j: int, ends: np.ndarray, count: int) -> np.nda
     error = np.linalg.norm(spread(engine.dependence, engine.reduced, found)[j])
     error = error or np.ptp(ends[:, j]) / np.sqrt(engine.reduced.nobs)
     limits = centre + (1 - _SHORT) * (ends[:, j] - centre)
-    values = np.linspace(*np.clip(centre + _WIDTH * error * np.array([-1, 1]), *limits), count)
+    low, high = np.clip(centre + _WIDTH * error * np.array([-1, 1]), *limits)
+    values = np.linspace(low, high, count)
     values[np.argmin(np.abs(values - centre))] = centre
     return values
 

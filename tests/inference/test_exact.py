@@ -104,7 +104,6 @@ def test_marginal_likelihood_and_moments_equal_a_dense_integral(case):
     assert found["sigma2"].mean() == pytest.approx(np.sum(mass * variances), rel=0.015)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"), [("SAC", {}), ("DCAR", {}), ("DCAR", {"region": "box"})]
 )
@@ -115,19 +114,28 @@ def test_two_parameter_marginal_likelihood_equals_a_dense_grid(name, options):
         "sigma2": Prior("InverseGamma", alpha=3, beta=2),
     }
     model = dense.model(name, "y ~ x", data, links, priors=priors, **options)
-    bounds = np.clip(model._engine.dependence.bounds, -3.5, 3.5)
-    lines = [low + (high - low) * (np.arange(90) + 0.5) / 90 for low, high in bounds]
-    x, xy, logs = np.column_stack([np.ones(14), data["x"]]), data[["X", "Y"]].to_numpy(), []
-    for theta in np.stack(np.meshgrid(*lines), axis=2).reshape(-1, 2):
-        z, cov = dense.moments(name, links, xy, x, theta, 1.0)
-        if np.linalg.eigvalsh(cov)[0] > 0:
-            shape = 2 / 3 * (cov + 4 * z @ z.T)
-            squares = data["y"].to_numpy() @ np.linalg.solve(shape, data["y"].to_numpy())
-            logs.append(-np.linalg.slogdet(shape)[1] / 2 - 10 * np.log1p(squares / 6))
+    bounds, count = np.clip(model._engine.dependence.bounds, -2, 2), 300 if name == "DCAR" else 80
+    lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in bounds]
+    first, second = (v.reshape(-1, 1, 1) for v in np.meshgrid(*lines))
+    x, y = np.column_stack([np.ones(14), data["x"]]), data["y"].to_numpy()
+    if name == "DCAR":
+        base, *moved = (
+            np.linalg.inv(dense.moments(name, links, data[["X", "Y"]].to_numpy(), x, t, 1.0)[1])
+            for t in ([0, 0], [1, 0], [0, 1])
+        )
+        precision = base + first * (moved[0] - base) + second * (moved[1] - base)
+        cov = np.linalg.inv(precision[np.linalg.eigvalsh(precision)[:, 0] > 0])
+    else:
+        w = dense.standardise(links)
+        lag, error = (np.linalg.inv(np.eye(14) - rho * w) for rho in (first, second))
+        x, cov = lag @ x, lag @ error @ error.mT @ lag.mT
+    # With conjugate priors, y is a multivariate t with 6 degrees of freedom.
+    shape = 2 / 3 * (cov + 4 * x @ x.mT)
+    logs = -np.linalg.slogdet(shape)[1] / 2 - 10 * np.log1p(np.linalg.solve(shape, y) @ y / 6)
     constant = special.gammaln(10) - special.gammaln(3) - 7 * np.log(6 * np.pi)
     wanted = constant + special.logsumexp(logs) - np.log(len(logs))
     found = bp.model_probabilities({name: model})["log_marginal_likelihood"][name]
-    assert found == pytest.approx(wanted, abs=0.01)
+    assert found == pytest.approx(wanted, abs=0.005)
 
 
 @pytest.mark.slow

@@ -211,3 +211,10 @@ def test_robust_errors_warn_when_the_variances_bias_rho():
 def test_a_conditional_autoregression_has_no_robust_errors():
     with pytest.raises(bp.InputError, match="case_weights"):
         bp.CAR("y ~ x", *dense.random_map()).fit("robust")
+
+
+def test_a_distant_origin_changes_no_standard_error():
+    data, weights = dense.grid_b()
+    near, far = (bp.SpatialLag("y ~ x", d, weights) for d in (data, data.assign(x=data["x"] + 1e8)))
+    for cov in ("observed", "robust"):
+        np.testing.assert_allclose(far.fit(cov).bse[1:], near.fit(cov).bse[1:], rtol=1e-5)
