@@ -35,7 +35,7 @@ LAPLACE_DATA = (
 )
 
 
-def exact_slopes(function: Callable[[np.ndarray], Sequence[Any]], x: np.ndarray) -> np.ndarray:
+def exact_slopes(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
     """The Jacobian of plain arithmetic, by complex steps, which lose nothing to rounding."""
     steps = [np.imag(function(x + step)) / 1e-40 for step in 1e-40j * np.eye(len(x))]
     return np.reshape(steps, (len(x), len(function(x)))).T

@@ -27,7 +27,7 @@ _MATRIX = (
     ("values", 1, "float64"),
     ("size", 0, "int64"),
 )
-_STANDARDISING = (
+_STANDARDISING: tuple[Any, ...] = (
     ("centre", 1, "float64"),
     ("factor_terms", 2, "float64"),
     ("floors", 1, "float64"),

@@ -231,11 +231,10 @@ class SAC(LatticeModel):
 
     @classmethod
     def _dependence(cls, design: Design, options: dict[str, Any]) -> Dependence:
-        weights, *rest = _arguments(design, options)
+        weights, scale, logdet, case_weights = _arguments(design, options)
         other: Weights = weights if options["error_weights"] is None else options["error_weights"]
-        return Dependence(
-            Simultaneous(other, *rest, variable="rho_error"), Simultaneous(weights, *rest)
-        )  # type: ignore[misc]
+        errors = Simultaneous(other, scale, logdet, case_weights, variable="rho_error")
+        return Dependence(errors, Simultaneous(weights, scale, logdet, case_weights))
 
 
 class DCAR(LatticeModel):
@@ -308,7 +307,7 @@ def unit_points(
             raise InputError(
                 'The units\' places are needed. Pass coords=("x", "y"), or a GeoDataFrame.'
             )
-        return as_points(data.geometry.iloc[rows].set_axis(kept), geographic)  # type: ignore[attr-defined]
+        return as_points(data.geometry.iloc[rows].set_axis(kept), geographic)
     points = as_points(coords, geographic)
     if points.ids is not None and not points.ids.equals(data.index):
         rows = locate(points.ids, kept)

@@ -165,7 +165,7 @@ def test_nested_fits_are_compared_and_survive_pickling(sids):
     ("name", "family", "truth"),
     [
         ("CAR", "poisson", {"rho": 0.9, "sigma2": 0.8}),
-        ("DCAR", "poisson", {"delta[0-90]": 1.5, "delta[90-180]": 0.3, "sigma2": 0.8}),
+        ("DCAR", "poisson", {"delta[0-90]": 1.35, "delta[90-180]": 0.45, "sigma2": 0.8}),
         ("SpatialError", "negative_binomial", {"rho": 0.8, "sigma2": 0.1, "dispersion": 0.1}),
         ("CAR", "binomial", {"rho": 0.9, "sigma2": 0.8}),
     ],

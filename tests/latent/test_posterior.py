@@ -166,7 +166,14 @@ def test_the_posterior_agrees_with_weighting_draws_from_the_prior():
         assert float(ours.mean()) == pytest.approx(mean, abs=0.08 * spread)
         assert float(ours.std()) == pytest.approx(spread, rel=0.08)
     assert posterior["log_likelihood"]["unit"].to_numpy().tolist() == [0, 1, 3, 4]
-    assert model.predict(posterior).notna().all(axis=None)
+    means = model.predict(posterior)["mean"]
+    assert means.notna().all()
+    with model.pymc:
+        again = pm.sample_posterior_predictive(
+            posterior, random_seed=0, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+    replicates = again["posterior_predictive"]["y"].mean(("chain", "draw")).to_numpy()
+    assert replicates == pytest.approx(means.drop(2).to_numpy(), abs=0.12)
 
 
 @pytest.mark.slow

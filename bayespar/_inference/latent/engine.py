@@ -15,7 +15,7 @@ from bayespar._graph.gaussian import jacobian_data
 from bayespar._graph.laplace import LAPLACE_DATA, Integral, integral
 from bayespar._graph.latent import Latent, matrix_data
 from bayespar._graph.priors import Spatial
-from bayespar._graph.program import Program
+from bayespar._graph.program import Data, Program
 from bayespar._graph.sparse_ops import register_kernels
 from bayespar._inference import nuts
 from bayespar._inference.edges import points_around
@@ -236,9 +236,8 @@ class LatentEngine(Engine):
             "layout": layout,
             "response_dims": ("unit" if len(self.seen) == layout.units else "observed_unit",),
         }
-        return Program(program.kind, values), program.kind.unpack(point) | {
-            "effects": values["centre"]
-        }  # type: ignore[call-arg]
+        start = program.kind.unpack(point, Data(values)) | {"effects": values["centre"]}
+        return Program(program.kind, values), start
 
     @property
     def coords(self) -> dict[str, Any]:

@@ -136,7 +136,9 @@ def tree(engine: "LatentEngine", found: Draws, doubts: list[str], rng: np.random
     point = np.dstack([effects[..., :k], theta, values.get("scales", none), partials])
     params = layout.report(np.moveaxis(point, -1, 0))
     named = layout.variables(effects, params[k + layout.dependence.size :], np.stack)
-    large = {name: named.pop(name) for name in ("field", "group_effects") if name in named}
+    large: dict[str, Any] = {
+        name: named.pop(name) for name in ("field", "group_effects") if name in named
+    }
     small = ({spatial: theta} if spatial else {}) | {name: v for name, (_, v) in named.items()}
     if large and shape[1] >= 4:
         calm = {"diverging": np.zeros(shape, bool)}
@@ -163,6 +165,9 @@ def tree(engine: "LatentEngine", found: Draws, doubts: list[str], rng: np.random
     for name, ((dim,), value) in large.items():
         own = xr.DataArray(value, dims=("chain", "draw", dim), coords={dim: labels[dim]})
         result["posterior"][name] = own
+    # Without its own free variables, PyMC's predictive sampling would draw them from the prior.
+    for name in sorted(values.keys() - {spatial}):
+        result["posterior"][name] = ("chain", "draw", f"{name}_dim_0"), values[name]
 
     replicates = np.empty((count, len(engine.seen)), np.int64)
     dispersion = layout.dispersion(sampled.params)[:, None]

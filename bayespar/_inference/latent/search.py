@@ -17,6 +17,8 @@ from bayespar._inference.start import inner_bounds
 from bayespar._progress import progress
 
 _NEAR = 1e-3
+_SLACK = 1e-5
+"""A gain in log-likelihood too small to keep a parameter off its bound."""
 _FARTHEST = 14.0
 """How far an unconstrained variable may go: to within about 1e-6 of its bound."""
 
@@ -57,7 +59,7 @@ def approach(program: Program, point: np.ndarray, priors: bool, jacobians: bool)
     def shaped(x: np.ndarray) -> list[np.ndarray]:
         return [v.reshape(part.shape) for v, part in zip(np.split(x, ends), parts, strict=True)]
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(x: np.ndarray) -> tuple[Any, np.ndarray]:
         value, *slopes = function(program.values, [priors, jacobians], *shaped(x))
         gradient = np.concatenate(slopes, axis=None)
         advance()
@@ -80,7 +82,7 @@ def approach(program: Program, point: np.ndarray, priors: bool, jacobians: bool)
             objective, start, jac=True, bounds=bounds, options=options | {"maxfun": 500}
         )
     values = dict(zip(names, natural(program.values, *shaped(found.x)), strict=True))
-    pieces = [values["beta"], values[kind.spatial.variable] if kind.spatial else []]
+    pieces: list[Any] = [values["beta"], values[kind.spatial.variable] if kind.spatial else []]
     pieces += [values.get("scales", []), 2 * values.get("partial_shares", np.zeros(0)) - 1]
     return np.concatenate(pieces, axis=None)
 
@@ -95,25 +97,39 @@ def _valuer(program: Program, priors: bool) -> Callable[[np.ndarray], float]:
     return value
 
 
+def _correlations(layout: Layout, scale: int) -> np.ndarray:
+    """Which partial correlations involve the effect that has this scale."""
+    name, entries = layout.scale_names[scale], layout.partial_entries()
+    return np.array(
+        [name in (entry_name(g, a, a), entry_name(g, b, b)) for g, a, b in entries], bool
+    )
+
+
 def escape(
     program: Program, layout: Layout, point: np.ndarray, bounds: np.ndarray, priors: bool
 ) -> np.ndarray | None:
     """A better point, if a scale has only drifted to zero, where every gradient vanishes.
 
-    A field that fades at one theta may still help at another.
+    A field that fades at one theta may still help at another, and so may a group effect at
+    another correlation.
     """
     parts, trials, dependence = layout.components, [], layout.dependence
-    for j in np.flatnonzero(parts.split(point)[2] < 0.01 * layout.scale_units):
+    for j in np.flatnonzero(parts.split(point)[2] < 0.01 * layout.scale_units).tolist():
         thetas = [parts.split(point)[1]]
         if layout.field and not j:
-            rays = np.unique(np.vstack([np.ones(parts.spatial), np.eye(parts.spatial)]), axis=0)
-            rays = [ray / dependence.reach(ray) for ray in (*rays, *-rays)]
+            axes = np.unique(np.vstack([np.ones(parts.spatial), np.eye(parts.spatial)]), axis=0)
+            rays = [ray / dependence.reach(ray) for ray in (*axes, *-axes)]
             inner = inner_bounds(bounds).T
             thetas = [np.clip(part * ray, *inner) for ray in rays for part in (0.5, 0.9, 0.99)]
         for theta in thetas:
             trials.append(point.copy())
             _, own, scales, _ = parts.split(trials[-1])
             own[:], scales[j] = theta, 0.02 * layout.scale_units[j]
+        for correlation in (-0.95, 0.95) if _correlations(layout, j).any() else ():
+            trials.append(point.copy())
+            _, _, scales, partials = parts.split(trials[-1])
+            np.maximum(scales, 0.02 * layout.scale_units, out=scales)
+            partials[_correlations(layout, j)] = correlation
     if not trials:
         return None
     value = _valuer(program, priors)
@@ -151,28 +167,26 @@ def settle(
     _, held_theta, held_scales, held_partials = parts.split(held)
     best = value(point)
 
-    def hold(values: np.ndarray, flags: np.ndarray, j: int, bound: float) -> None:
-        """Move one parameter to its bound if that is no worse."""
-        before, values[j] = values[j], bound
-        flags[j] = value(point) > best - 1e-6
-        values[j] = bound if flags[j] else before
+    def hold(j: int, bound: float, idle: list[int]) -> None:
+        """Move a parameter to its bound if that is no worse. The `idle` ones lose their meaning."""
+        trial = point.copy()
+        trial[j], trial[idle] = bound, 0
+        if value(trial) > best - _SLACK:
+            point[:], held[[j, *idle]] = trial, True
 
-    for j in np.flatnonzero(scales < 0.1 * layout.scale_units):
-        hold(scales, held_scales, j, ZERO * layout.scale_units[j])
-    names = np.array(layout.scale_names)[held_scales]
-    for j, (g, a, b) in enumerate(layout.partial_entries()):
-        # A correlation with an effect of no variance has no meaning.
-        if any(entry_name(g, e, e) in names for e in (a, b)):
-            held_partials[j] = True
-        elif abs(partials[j]) > 1 - _NEAR:
-            partials[j], held_partials[j] = np.sign(partials[j]) * EDGE, True
+    _, at_theta, at_scales, at_partials = parts.split(np.arange(len(point)))
+    for j in np.flatnonzero(scales < 0.1 * layout.scale_units).tolist():
+        idle = at_partials[_correlations(layout, j)].tolist()
+        hold(at_scales[j], ZERO * layout.scale_units[j], idle)
+    extreme = np.abs(partials) > 1 - _NEAR
+    partials[extreme], held_partials[extreme] = np.sign(partials[extreme]) * EDGE, True
     if layout.field and held_scales[0]:
         theta[:], held_theta[:] = np.clip(0, *inner_bounds(bounds).T), True
     for j, end in np.argwhere(
         np.abs(theta[:, None] - bounds) < _NEAR * np.ptp(bounds, axis=1)[:, None]
     ):
         if np.isfinite(bounds[j, end]) and not held_theta[j]:
-            hold(theta, held_theta, j, inner_bounds(bounds)[j, end])
+            hold(at_theta[j], inner_bounds(bounds)[j, end], [])
 
     def climb() -> Maximum:
         axes = rough_axes(program, layout, point)[:, ~held]
