@@ -1,7 +1,7 @@
 """The multilevel model: group effects, with errors that depend on each other within groups."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -190,11 +190,12 @@ class Multilevel(Model):
         return facts
 
     def _uncertainty(self, result: Any, small_sample: bool = False) -> Uncertainty:
-        known = super()._uncertainty(result, small_sample)
-        if isinstance(known, Estimated) and isinstance(self._engine, MultilevelEngine):
-            process = self._engine.process
-            process.require_admissible(process.working(known.points[0]))
-        return known
+        given = isinstance(result, Mapping | pd.Series) and not hasattr(result, "children")
+        if not (given and isinstance(self._engine, MultilevelEngine)):
+            return super()._uncertainty(result, small_sample)
+        params, process = self._vector(result), self._engine.process
+        process.require_admissible(process.working(params))
+        return Estimated(params)
 
     def group_effects(self, result: Any, alpha: float = 0.05) -> pd.DataFrame:
         """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.

@@ -62,8 +62,9 @@ def _links(
 ) -> tuple[pd.DataFrame | None, Weights | None]:
     """A table of all the units and their weights, or no table if the new ones have no links."""
     design, options = process.design, process.options
-    placed = options["coords"] or ([options["order"]] if options["order"] else [])
-    if rows.weights is None and not (placed and frame.columns.isin(placed).sum() == len(placed)):
+    placed = [name for name in (*(options["coords"] or ()), options["order"]) if name in frame]
+    located = options["coords"] and set(options["coords"]) <= set(placed)
+    if rows.weights is None and not (located or options["order"] in placed):
         return None, None
     if rows.weights is not None and (seen >= 0).any():
         raise InputError(
@@ -87,9 +88,9 @@ def _links(
             "data out to predict the fitted units, or drop those columns for units without links."
         )
     both = both if both.index.is_unique else both.reset_index(drop=True)
-    if not options["coords"]:
+    if not located:
         return both, None
-    return both, inverse_distance(as_points(both, options["geographic"]), cells)
+    return both, inverse_distance(as_points(both[options["coords"]], options["geographic"]), cells)
 
 
 def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
@@ -125,7 +126,7 @@ def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]
             "units together."
         )
     errors = None
-    if linked and both is not None and (options["errors"] in SPATIAL or options["order"]):
+    if linked and both is not None and (options["errors"] in SPATIAL or options["order"] in both):
         plain = dict(options) | {"per_group": ()}
         errors = make_errors(plain, cells, both, weights, design.scale, precisions)
     x = design.with_lags(np.vstack([design.unlagged, x]), weights)

@@ -29,7 +29,6 @@ def summarise(process: Process, normal: Normal, known: Uncertainty, alpha: float
     half, levels = ndtri(1 - alpha / 2), (alpha / 2, 1 - alpha / 2)
     if isinstance(known, Estimated):
         params, cov = known.points[0], np.nan_to_num(known.cov)
-        process.require_admissible(process.working(params))
         mean, variance = normal(process.working(params))
         errors = np.sqrt(np.diag(cov))
         scaled = cov / np.outer(*[np.where(errors > 0, errors, 1)] * 2)
@@ -96,7 +95,8 @@ def fitted_units(process: Process, kind: str) -> Normal:
     def normal(point: Point) -> tuple[np.ndarray, np.ndarray]:
         if kind == "fitted":
             variances = point.sigma2[process.sigma_of][process.effects.cells]
-            return y - process.residuals(point), variances / process.errors.diagonal
+            precision = process.errors.innovation_precision(marginal.by_group(point.rho))
+            return y - process.residuals(point), variances / precision
         error, variance = process.conditionals(point, marginal)
         return y - error, variance
 

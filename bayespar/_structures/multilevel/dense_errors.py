@@ -149,3 +149,5 @@ class Spectral(DenseErrors):
 
     def innovations(self, rho: np.ndarray, u: np.ndarray) -> np.ndarray:
         return rows_times(1 / self.precision_diagonal(rho), self.precision_times(rho, u))
+
+    innovation_precision = precision_diagonal

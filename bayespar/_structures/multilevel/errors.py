@@ -101,6 +101,10 @@ class Errors:
         """What is left of the errors once their neighbours are accounted for."""
         return u
 
+    def innovation_precision(self, rho: np.ndarray) -> np.ndarray:
+        """sigma2 over the variance of each innovation."""
+        return self.diagonal
+
     def probes(self, most: int | None = None) -> np.ndarray:
         """Columns P with P_j P_j' = I in each group; in expectation, past `most` units."""
         place = links.positions(self.cells)
