@@ -167,7 +167,8 @@ def tree(engine: "LatentEngine", found: Draws, doubts: list[str], rng: np.random
         result["posterior"][name] = own
     # Without its own free variables, PyMC's predictive sampling would draw them from the prior.
     for name in sorted(values.keys() - {spatial}):
-        result["posterior"][name] = ("chain", "draw", f"{name}_dim_0"), values[name]
+        own = xr.DataArray(values[name], dims=("chain", "draw", f"{name}_dim_0"))
+        result["posterior"][name] = own
 
     replicates = np.empty((count, len(engine.seen)), np.int64)
     dispersion = layout.dispersion(sampled.params)[:, None]
