@@ -253,3 +253,24 @@ def test_bad_options_name_the_remedy(table, options, message):
 def test_simulating_outside_the_region_is_refused(table):
     with pytest.raises(bp.InputError, match="outside the region"):
         bp.CAR("y ~ 1", *table).simulate({"Intercept": 0, "rho": 1.1, "sigma2": 1})
+
+
+def test_directions_in_degrees_are_true_bearings():
+    # At 60 degrees north, (1.5, 1) in degrees runs 53 degrees from east, not 34.
+    steps = np.tile([[1.5, 1.0], [1.5, -1.0]], (5, 1))
+    lon, lat = (np.array([0.0, 60.0]) + np.vstack([[0, 0], steps.cumsum(axis=0)])).T
+    data = pd.DataFrame({"y": np.cos(np.arange(11.0) ** 2), "lon": lon, "lat": lat})
+    series = bp.Weights.series(11).sparse
+    options = {"coords": ("lon", "lat"), "rotation": 45}
+    with pytest.raises(bp.InputError, match="no links in the direction 45-135"):
+        bp.DCAR("y ~ 1", data, series + series.T, **options)
+    with pytest.raises(bp.InputError, match="no links in the direction 135-225"):
+        bp.DCAR("y ~ 1", data, series + series.T, geographic=True, **options)
+
+
+def test_a_method_may_be_called_on_a_column(table):
+    data, _ = table
+    found = bp.OLS("y ~ I(x.clip(-1, 1))", data).fit()
+    assert list(found.params) == pytest.approx(
+        list(bp.OLS("y ~ x", data.assign(x=data.x.clip(-1, 1))).fit().params)
+    )
