@@ -9,7 +9,7 @@ import pandas as pd
 from bayespar._results.fit import normal_quantile
 from bayespar._study.replication import Outcome, Plan
 
-_NOT_MAXIMA = ("map", "least-squares", "reml")
+_NOT_MAXIMA = ("map", "least-squares")
 """Methods whose log-likelihood is not the maximum that AIC and BIC need."""
 _TIE = 1e-7
 _SHOWN = 8
