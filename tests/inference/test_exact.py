@@ -143,7 +143,11 @@ def test_two_parameter_marginal_likelihood_equals_a_dense_grid(name, options):
 def test_default_posterior_agrees_with_nuts(name):
     (exact, ours), (nuts, theirs) = draws(columbus(name)), draws(columbus(name), 8000, "nuts")
     assert (abs(exact.mean() - nuts.mean()) < 0.1 * exact.std()).all()
-    np.testing.assert_allclose(exact.std(), nuts.std(), rtol=0.08)
+    # Quantiles, since a few draws with rho_error near 1 rule the variance of SAC's intercept.
+    chances = [0.1, 0.5, 0.9]
+    assert (abs(exact.quantile(chances) - nuts.quantile(chances)) < 0.15 * exact.std()).all(
+        axis=None
+    )
     assert set(ours["posterior"].data_vars) == set(theirs["posterior"].data_vars)
 
 

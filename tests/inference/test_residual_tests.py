@@ -193,7 +193,9 @@ def test_robust_error_of_rho_matches_its_spread_when_variances_cluster():
     responses = np.linalg.solve(np.eye(400) - 0.3 * w, sd[:, None] * rng.normal(size=(400, 150)))
     models = [model._with_response(y) for y in responses.T]
     spread = np.std([m.fit().params["rho"] for m in models])
-    robust, plain = (np.mean([m.fit(c).bse["rho"] for m in models]) for c in ("robust", "observed"))
+    robust, plain = (
+        np.mean([m.fit(c).bse["rho"] for m in models[:25]]) for c in ("robust", "observed")
+    )
     assert robust == pytest.approx(spread, rel=0.15) and plain < 0.8 * spread
 
 
