@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespar as bp
+from bayespar._graph.multilevel import covariance_roots
 from tests.dense import standardise
 from tests.multilevel import twin
 
@@ -143,12 +144,17 @@ def test_the_posterior_matches_quadrature():
     assert np.isfinite(bp.loo(posterior).elpd)
 
 
-@pytest.mark.slow
 def test_the_prior_on_a_general_covariance_is_lkj():
-    import pymc as pm
-
-    graph = bp.Multilevel("y ~ x + (0 + x + X + Y | g)", DATA).pymc
-    parts = pm.draw(graph["group_cov"], 3000, random_seed=1, mode="FAST_COMPILE")
+    engine, rng = (
+        bp.Multilevel("y ~ x + (0 + x + X + Y | g)", DATA)._engine,
+        np.random.default_rng(1),
+    )
+    values, marginal = engine._program()[0].values, engine.process.marginal
+    partials = rng.beta(values["partial_alpha"], values["partial_beta"], (3000, 3))
+    each = ({"group_sd": np.ones(3), "group_partial": partial} for partial in partials)
+    roots = (covariance_roots(free, lambda name, _: values[name]) for free in each)
+    parts = np.array([values["natural"] @ marginal.components(root) for root in roots])
+    assert_allclose(parts[:, [0, 2, 5]], 1)
     for cov, first, second in ((1, 0, 2), (3, 0, 5), (4, 2, 5)):
         correlation = parts[:, cov] / np.sqrt(parts[:, first] * parts[:, second])
         # Under LKJ(2) in three dimensions, each correlation has variance 1 / 6.
