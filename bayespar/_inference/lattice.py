@@ -220,7 +220,8 @@ class LatticeEngine(Engine):
         inside = np.clip(theta, *(bounds + widths * [1, -1] / (10 * reduced.nobs)).T)
         theta = inside / max(1.0, float(self.dependence.reach(inside)) / (1 - 1e-6))
         variance, own = Variance.of(priors, sigma2)
-        values = dict(self.likelihood(reduced).values) | own | priors.coefficient_arrays()
+        values: dict[str, Any] = dict(self.likelihood(reduced).values) | own
+        values |= priors.coefficient_arrays()
         values |= whitening_data(self.dependence, reduced, theta, sigma2, values)
         start = {"beta": values["centre"] + values["centre_slope"] @ theta} | variance.value(
             variance.start(sigma2)
