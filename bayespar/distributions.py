@@ -64,7 +64,7 @@ class _Spatial(pm.Distribution):
 
 
 class SpatialLag(_Spatial):
-    """y = rho W y + mu + e, with e ~ N(0, sigma2 I): `SpatialLag(name, mu, rho, sigma2, weights)`."""
+    """y = rho W y + mu + e: `SpatialLag(name, mu, rho, sigma2, weights)`."""
 
     @staticmethod
     def _dependence(*arguments: Any) -> Dependence:
@@ -99,11 +99,12 @@ class DCAR(_Spatial):
     def _dependence(
         *arguments: Any, coords: Any = None, geographic: bool | None = None, **sectors: Any
     ) -> Dependence:
-        points, weights = as_points(coords, geographic), arguments[0]
+        weights, scale, logdet, case_weights = arguments
+        points = as_points(coords, geographic)
         if points.ids is not None and not weights.positional:
             points = as_points(points.xy[locate(points.ids, weights.ids)], points.geographic)
         if len(points.xy) != weights.n:
             raise InputError(
                 f"coords has {len(points.xy):,} points for {weights.n:,} units. Give one each."
             )
-        return Dependence(Directional(*arguments, points, **sectors))  # type: ignore[misc]
+        return Dependence(Directional(weights, scale, logdet, case_weights, points, **sectors))

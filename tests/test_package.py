@@ -34,7 +34,8 @@ def test_a_first_fit_compiles_nothing_and_leaves_pytensors_settings_alone(tmp_pa
 import sys, pytensor, bayespar as bp
 before = pytensor.config.cxx, pytensor.config.mode
 fit = bp.SpatialLag("CRIME ~ INC + HOVAL", *bp.datasets.columbus()).fit()
-print(round(fit.llf, 3), "numba" in sys.modules, before == (pytensor.config.cxx, pytensor.config.mode))
+after = pytensor.config.cxx, pytensor.config.mode
+print(round(fit.llf, 3), "numba" in sys.modules, before == after)
 """
     settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path.as_posix()}"}
     assert run(sys.executable, "-c", code, env=settings).split() == ["-182.39", "False", "True"]

@@ -138,7 +138,7 @@ def _lagged_columns(durbin: Any, encoder: Encoder) -> tuple[int, ...]:
     return tuple(sorted({j for name in wanted for j in known[name]}))
 
 
-def _case_weights(data: pd.DataFrame, given: Any) -> np.ndarray:
+def read_case_weights(data: pd.DataFrame, given: Any) -> np.ndarray:
     if given is None:
         return np.ones(len(data))
     if isinstance(given, str):
@@ -214,7 +214,7 @@ def build_design(
     needed += [name for term in group_terms for name in term.columns]
     outcome = [bare] if bare in data.columns else used_columns(response, data.columns)
     frame = _private_copy(data, [*outcome, *needed], ids)
-    precisions = _case_weights(data, case_weights)
+    precisions = read_case_weights(data, case_weights)
     remedy = 'Correct them, or pass missing="drop" to leave those units out.'
 
     def complete(gaps: dict[str, np.ndarray]) -> bool:

@@ -118,7 +118,8 @@ def _materialise(spec: Any, frame: pd.DataFrame, text: str) -> Any:
         except DataMismatchWarning as error:
             found = re.search(r"\{.*\}", str(error))
             raise InputError(
-                f"The new data have levels that the model has not seen: {found[0] if found else ''}. "
+                "The new data have levels that the model has not seen: "
+                f"{found[0] if found else ''}. "
                 "Recode them as known levels, or fit the model again with them."
             ) from None
         except (FormulaicError, SyntaxError, TypeError, ValueError) as error:

@@ -110,7 +110,8 @@ def verify_range(dependence: Dependence, within: Any) -> np.ndarray:
     if within is None and dependence.errors.labels:
         raise InputError(
             "At this size the log-determinant is fitted where it is needed. Pass within=, the "
-            "corners of a set that holds the posterior of delta, such as a fit's -+6 standard errors."
+            "corners of a set that holds the posterior of delta, "
+            "such as a fit's -+6 standard errors."
         )
     points = (
         0.9999 * dependence.bounds.T

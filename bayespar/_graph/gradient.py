@@ -30,8 +30,9 @@ def announce_compiling() -> Iterator[None]:
     class Listener(event.Listener):
         said = False
 
-        def on_start(self, _: Any) -> None:
-            if not self.said:
+        def on_start(self, found: Any) -> None:
+            # PyTensor compiles its pointers to BLAS in every process, which takes no time.
+            if not self.said and "pointer" not in found.data["dispatcher"].__name__:
                 self.said = True
                 notice("Compiling the sampler. This happens once; later runs use the disk cache.")
 

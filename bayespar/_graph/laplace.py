@@ -20,7 +20,6 @@ from bayespar._graph.ops import Smooth
 from bayespar._logdet import Factor, factorise
 
 _NEWTON_STEPS = 200
-_RECURRENCE_ABOVE = 250
 _STEP = 1e-5
 """Of the differences that give the Hessian from the exact gradient."""
 LAPLACE_DATA = (
@@ -45,16 +44,6 @@ def by_rows(columns: np.ndarray, loadings: np.ndarray, size: int) -> sparse.csr_
     """A, from the columns and values of each row, which are both (n, q)."""
     starts = np.arange(len(columns) + 1) * columns.shape[1]
     return sparse.csr_array((loadings.ravel(), columns.ravel(), starts), (len(columns), size))
-
-
-def inverse_on_pattern(factor: Factor, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Entries of the inverse. A fit asks for them so often that the recurrence soon pays."""
-    if factor.matrix.shape[0] <= _RECURRENCE_ABOVE:
-        return factor.solve(np.eye(factor.matrix.shape[0]))[rows, columns]
-    from bayespar._logdet.takahashi import inverse_entries
-
-    lower, pivots, upper, place, _ = factor._triangles()
-    return inverse_entries(lower, pivots, upper, place[rows], place[columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +125,7 @@ class Integral:
 
     def inverse(self, mode: Mode) -> np.ndarray:
         """The entries of P^-1 on the pattern of P."""
-        return inverse_on_pattern(mode.factor, *self._at) if self.size else np.zeros(0)
+        return mode.factor.inverse_at(*self._at, often=True) if self.size else np.zeros(0)
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """All of log p(y) but log|K| / 2, and its gradient; -inf where there is no mode."""

@@ -58,7 +58,7 @@ def _funcify_draw(op: LawRV, node: Any) -> tuple[Any, None]:
     """Draws need sparse factorisations, so they run in NumPy from a seed."""
     kind = numba.types.Array(numba.float64, op.ndim_supp, "C") if op.ndim_supp else numba.float64
 
-    def draw(seed: int, parameters: tuple[Any, ...]) -> Any:
+    def draw(seed: Any, parameters: tuple[Any, ...]) -> Any:
         value = op.law.draw(np.random.default_rng(seed), *parameters)
         return np.array(value, float, order="C") if op.ndim_supp else float(value)
 

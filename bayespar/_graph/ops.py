@@ -82,7 +82,7 @@ class LogDet(Smooth):
 
     data_signature = "(j,x),(j)"
 
-    def make_node(self, x: Any, nodes: Any, weights: Any = None) -> Apply:  # type: ignore[override]
+    def make_node(self, x: Any, nodes: Any, weights: Any = None) -> Apply:
         nodes = pt.as_tensor_variable(nodes)
         weights = pt.ones(nodes.shape[:1]) if weights is None else weights
         return super().make_node(x, nodes[:, None] if nodes.ndim == 1 else nodes, weights)

@@ -132,7 +132,7 @@ class Variance:
     prior: Prior | None = None
 
     @classmethod
-    def of(cls, priors: Mapping[str, Prior], guess: float) -> tuple["Variance", dict[str, float]]:
+    def of(cls, priors: Mapping[str, Prior], guess: Any) -> tuple["Variance", dict[str, Any]]:
         """The form and its data, given a guess of sigma2 to start from."""
         name = "sigma" if "sigma" in priors else "sigma2"
         prior, data = priors[name], {"sigma2_start": guess}
@@ -273,7 +273,7 @@ class Spatial:
         region = structure.determinant.region
         everywhere = structure.determinant.whole_region() if whole else region
         constant, radius = region_normaliser(everywhere, mean, precision) if whole else (0.0, 0.0)
-        values = mean, precision, constant, radius, everywhere, region
+        values: tuple[Any, ...] = mean, precision, constant, radius, everywhere, region
         data = {
             f"{name}_{part}": value for (part, _), value in zip(_REGION_DATA, values, strict=True)
         }

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-Code = IntEnum(  # type: ignore[misc]
+Code = IntEnum(
     "Code",
     "MULTIPLY_ADD DIVIDE LESS EQUAL SWITCH EXP LOG LOG1P POWER TANH COS SIN ARCCOS "
     "LOGDET QUADRATIC JOINT_LOGDET GAUGE",
@@ -234,9 +234,10 @@ class Tape:
         raise UntraceableError
 
     def _dot(self, row: list[int], column: list[int]) -> int:
-        return reduce(
-            lambda total, pair: self._times(*pair, total), zip(row, column, strict=True), _ZERO
-        )
+        total = _ZERO
+        for a, b in zip(row, column, strict=True):
+            total = self._times(a, b, total)
+        return total
 
     def _move(self, node: Any, inputs: list[Any]) -> list[_Traced]:
         """An Op that only rearranges numbers rearranges register numbers just as well."""

@@ -62,7 +62,8 @@ def bound_doubts(
         names = np.array(part.names)
         if held[place].any():
             doubts.append(
-                f"{' and '.join(names[held[place]])} reached the bound of the allowed region. There is "
+                f"{' and '.join(names[held[place]])} reached the bound of the allowed "
+                "region. There is "
                 "no valid standard error on a bound, and the others take the value as known. "
                 + (
                     'Try region="full".'
@@ -75,11 +76,12 @@ def bound_doubts(
         if all(part.admits(theta[place] + step) for step in outward):
             continue
         reach = part.reach(theta[place])
-        # One pole alone gives an error of gap / sqrt(power). Then it, not the data, stops the climb.
+        # An error of gap / sqrt(power) means that one pole, not the data, stopped the climb.
         pole = theta[place] + 1.02 * np.sqrt(abs(part.power)) * outward.sum(axis=0) / 1.96
         if reach > 1 - _NEAR or (reach > 0.85 and part.size == 1 and not part.admits(pole)):
             doubts.append(
-                f"{part.variable} lies against the bound of the admissible region, where its standard "
+                f"{part.variable} lies against the bound of the admissible region, "
+                "where its standard "
                 "error and p-value are not valid. Use sample() or the profile likelihood, and look "
                 "for a trend that the formula leaves out."
             )

@@ -40,7 +40,8 @@ class Settings:
             return np.random.default_rng(self.random_seed)
         except (TypeError, ValueError):
             raise InputError(
-                f"random_seed={self.random_seed!r} must be a whole number of at least 0, or a Generator."
+                f"random_seed={self.random_seed!r} must be a whole number of at least 0, "
+                "or a Generator."
             ) from None
 
 

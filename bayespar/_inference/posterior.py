@@ -42,7 +42,8 @@ class _OnDemand(BackendArray):
         rows = np.add.outer(chains * self.shape[1], draws)
         if rows.size * units.size > _READ_VALUES:
             raise InputError(
-                f"The pointwise log-likelihood would take {rows.size * units.size * 8e-9:.1f} GB at "
+                "The pointwise log-likelihood would take "
+                f"{rows.size * units.size * 8e-9:.1f} GB at "
                 "once. Use bayespar.loo, bayespar.compare or model.save, which work in chunks or "
                 "leave it out; or select fewer units or draws."
             )
@@ -83,7 +84,8 @@ def sampling_doubts(found: Draws) -> list[str]:
     rhat = {name: np.max(array_stats.rhat(v, **axes)) for name, v in varying.items() if chains > 1}
     if high := [f"{name} ({value:.3f})" for name, value in rhat.items() if not value < 1.01]:
         doubts.append(
-            f"The chains disagree: R-hat is above 1.01 for {examples(high)}. Take more draws, or raise tune."
+            f"The chains disagree: R-hat is above 1.01 for {examples(high)}. "
+            "Take more draws, or raise tune."
         )
     sizes = {name: np.min(array_stats.ess(v, **axes)) for name, v in varying.items()}
     if low := [

@@ -198,11 +198,11 @@ class Sampled(Uncertainty):
         sd = table[:, 1]
         centres, widths = (each - mean) / sd, np.sqrt(np.abs(scaled @ surface.noise)) / sd
         for column, level in zip((2, 3), levels, strict=True):
-            table[:, column] = mean + sd * _mixture_quantile(centres, widths, level)
+            table[:, column] = mean + sd * mixture_quantile(centres, widths, level)
         return table
 
 
-def _mixture_quantile(centres: np.ndarray, widths: np.ndarray, level: float) -> np.ndarray:
+def mixture_quantile(centres: np.ndarray, widths: np.ndarray, level: float) -> np.ndarray:
     """A quantile of each column's equal mixture of normals, which has mean 0 and variance 1."""
     from scipy.optimize.elementwise import find_root
 

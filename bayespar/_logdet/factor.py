@@ -98,13 +98,13 @@ class Factor:
         pattern = sp.csr_array(self.matrix, copy=True)
         pattern.data[:] = 1
         pattern = pattern + sp.eye_array(pattern.shape[0], format="csr")
-        pattern.data = self._inverse_at(row_numbers(pattern), pattern.indices)
+        pattern.data = self.inverse_at(row_numbers(pattern), pattern.indices)
         return pattern
 
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of A^-1."""
         units = np.arange(self.matrix.shape[0])
-        return self._inverse_at(units, units)
+        return self.inverse_at(units, units)
 
     def refactor(self, matrix: Any) -> "Factor":
         """Factorise a matrix of the same kind, reusing the analysis if its pattern is the same.
@@ -119,9 +119,10 @@ class Factor:
         )
         return self._successor(matrix, same)
 
-    def _inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray, often: bool = False) -> np.ndarray:
+        """Entries of A^-1 on the pattern of A. Asked `often`, the compiled recurrence soon pays."""
         size = self.matrix.shape[0]
-        if size > _SOLVES_UP_TO:
+        if size > (min(_SOLVES_UP_TO, 250) if often else _SOLVES_UP_TO):
             from .takahashi import inverse_entries
 
             lower, pivots, upper, row_place, column_place = self._triangles()

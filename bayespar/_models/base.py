@@ -92,7 +92,10 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         with blas_threads(len(self._design.y)):
             estimate = self._engine.fit(method, cov)
         if not estimate.converged:
-            doubt = "The optimiser did not converge, so do not trust these estimates. Simplify the model, or use sample()."
+            doubt = (
+                "The optimiser did not converge, so do not trust these estimates. "
+                "Simplify the model, or use sample()."
+            )
             estimate = replace(estimate, doubts=(doubt, *estimate.doubts))
         for doubt in estimate.doubts:
             warn(doubt)
@@ -145,12 +148,9 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         values = pd.to_numeric(
             pd.Series({name: given[name] for name in names}), errors="coerce"
         ).astype(float)
-        if len(
-            bad := values.index[
-                ~np.isfinite(values) | (values.index.str.startswith("sigma2") & (values <= 0))
-            ]
-        ):
-            raise InputError(f"{examples(bad)} must be finite, and a variance must be positive.")
+        variances = values.index.str.startswith("sigma2")
+        if len(bad := values.index[~np.isfinite(values) | (variances & (values < 0))]):
+            raise InputError(f"{examples(bad)} must be finite, and a variance cannot be negative.")
         return values.to_numpy()
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -166,7 +166,10 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         if design.weights is not None:
             text = f'{design.weights.sparse.nnz:,} links, scale "{design.scale}"'
             if len(islands := design.weights.islands):
-                text += f"; {len(islands):,} without neighbours (islands): {examples(islands, len(islands))}"
+                text += (
+                    f"; {len(islands):,} without neighbours (islands): "
+                    f"{examples(islands, len(islands))}"
+                )
             facts.append(("Weights", text))
         return facts
 

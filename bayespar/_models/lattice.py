@@ -272,7 +272,7 @@ class DCAR(LatticeModel):
 
     def _own_options(self, design: Design, data: pd.DataFrame, ids: pd.Index) -> dict[str, Any]:
         coords, geographic, sectors = self.__dict__.pop("_given")
-        columns = list(coords) if _names_columns(coords) else None
+        columns = list(coords) if names_columns(coords) else None
         return {
             "points": unit_points(coords, geographic, data, ids, design.ids),
             "coords": columns,
@@ -285,7 +285,7 @@ class DCAR(LatticeModel):
         return Dependence(Directional(*_arguments(design, options), *own))
 
 
-def _names_columns(coords: Any) -> bool:
+def names_columns(coords: Any) -> bool:
     return (
         isinstance(coords, tuple | list)
         and len(coords) == 2
@@ -298,7 +298,7 @@ def unit_points(
 ) -> Points:
     """The places of the kept units, from two column names, points, or the data's geometry."""
     rows = ids.get_indexer(kept)
-    if _names_columns(coords):
+    if names_columns(coords):
         for name in coords:
             require_column(data, name, "coords")
         return as_points(pd.DataFrame(data[list(coords)]).iloc[rows].set_axis(kept), geographic)

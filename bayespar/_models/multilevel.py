@@ -18,7 +18,7 @@ from bayespar._inference.multilevel.engine import MultilevelEngine
 from bayespar._inference.uncertainty import COLUMNS, Estimated, Uncertainty
 from bayespar._logdet import METHODS
 from bayespar._models.base import Model
-from bayespar._models.lattice import CAR, DCAR, OLS, SpatialError, _names_columns, unit_points
+from bayespar._models.lattice import CAR, DCAR, OLS, SpatialError, names_columns, unit_points
 from bayespar._models.multilevel_scenes import fitted_scene, new_scene
 from bayespar._models.scenes import Rows
 from bayespar._results.fit import normal_quantile
@@ -112,7 +112,7 @@ class Multilevel(Model):
             "eigenvectors": eigenvectors,
         }
         _require_consistent(errors, gaussian, weights, coords, options)
-        columns = list(coords) if _names_columns(coords) else None
+        columns = list(coords) if names_columns(coords) else None
         named = {"trials": keep, "coords": columns or [], "order": [order] * (order is not None)}
         for argument, names in named.items():
             for name in names:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._inference.multilevel.prediction import Scene
-from bayespar._models.scenes import Rows, _ids, _joint_weights, _precisions
+from bayespar._models.scenes import Rows, joint_weights, row_ids, row_precisions
 from bayespar._structures.multilevel.effects import Tier
 from bayespar._structures.multilevel.links import cut, inverse_distance
 from bayespar._structures.multilevel.process import SPATIAL, Process, group_places, make_errors
@@ -80,7 +80,7 @@ def _links(
         if design.weights is None:
             raise InputError("This model was built without weights. Leave weights= out.")
         return both, cut(
-            _joint_weights(rows.weights, "weights", design.weights, design, both.index), cells
+            joint_weights(rows.weights, "weights", design.weights, design, both.index), cells
         )
     if both.assign(_cell=cells).duplicated().any():
         raise InputError(
@@ -96,7 +96,7 @@ def _links(
 def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
     """The fitted units and then these rows, and the ids to report."""
     design, effects, options = process.design, process.effects, process.options
-    ids, seen = _ids(design, rows)
+    ids, seen = row_ids(design, rows)
     frame = rows.data.set_axis(ids)
     x, offset = design.encode(frame)
     codes: list[Any] = []
@@ -115,7 +115,7 @@ def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]
         codes[-1] = np.append(process.places[effects.tiers[-1].codes], added)
 
     noisy = kind == "conditional"
-    precisions = np.append(design.case_weights, _precisions(design, rows, noisy))
+    precisions = np.append(design.case_weights, row_precisions(design, rows, noisy))
     linked = noisy and options["errors"] != "iid"
     both, weights = (
         _links(process, rows, frame, cells, seen) if linked or design.lagged else (None, None)

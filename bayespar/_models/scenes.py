@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design
-from bayespar._design.design import _case_weights, unit_ids
+from bayespar._design.design import read_case_weights, unit_ids
 from bayespar._errors import InputError
 from bayespar._inference.impacts import lag_alone
 from bayespar._inference.predictors import Scene
@@ -62,7 +62,7 @@ def places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any] | None:
     return Points(points.xy[rows], ids, points.geographic), own
 
 
-def _ids(design: Design, rows: Rows) -> tuple[pd.Index, np.ndarray]:
+def row_ids(design: Design, rows: Rows) -> tuple[pd.Index, np.ndarray]:
     """The rows' ids, and their positions among the fitted units, or -1."""
     named = rows.id is None and design.ids.name in getattr(rows.data, "columns", ())
     ids = unit_ids(rows.data, str(design.ids.name) if named else rows.id)
@@ -85,7 +85,7 @@ def _with_lags(design: Design, plain: np.ndarray, weights: Weights | None) -> np
 def changed_scene(model: Any, rows: Rows) -> Scene:
     """The fitted units, with the differences that these rows make to their columns."""
     design = model._design
-    ids, at = _ids(design, rows)
+    ids, at = row_ids(design, rows)
     if (at < 0).any():
         raise InputError(
             f'kind="change" is for fitted units, and {show(ids[at < 0])} are not among them. '
@@ -103,13 +103,13 @@ def changed_scene(model: Any, rows: Rows) -> Scene:
     return Scene(lag_alone(model._engine)[0], columns, design.y, np.arange(len(design.y)))
 
 
-def _precisions(design: Design, rows: Rows, needed: bool) -> np.ndarray:
+def row_precisions(design: Design, rows: Rows, needed: bool) -> np.ndarray:
     if rows.case_weights is None and needed and (design.case_weights != 1).any():
         raise InputError(
             "The model has case weights, so the new units need them too. Pass case_weights=, as "
             "a column of the data or an array."
         )
-    values = _case_weights(rows.data, rows.case_weights)
+    values = read_case_weights(rows.data, rows.case_weights)
     if not np.isfinite(values).all():
         raise InputError("Some of case_weights are missing. Give a positive number for each row.")
     return values
@@ -119,9 +119,7 @@ def _same_links(given: Weights, fitted: Weights) -> bool:
     return given.n == fitted.n and not (align(given, fitted.ids).sparse != fitted.sparse).nnz
 
 
-def _joint_weights(
-    given: Any, name: str, fitted: Weights, design: Design, ids: pd.Index
-) -> Weights:
+def joint_weights(given: Any, name: str, fitted: Weights, design: Design, ids: pd.Index) -> Weights:
     """Weights over the fitted units and then the new ones."""
     if given is None:
         raise InputError(
@@ -159,7 +157,7 @@ def _joint_points(model: Any, rows: Rows, ids: pd.Index, new: pd.Index) -> Point
 def _joint_dependence(model: Any, joint: Design, rows: Rows, ids: pd.Index) -> Dependence:
     design, options = model._design, model._options | {"logdet": "auto"}
     if (fitted := options.get("error_weights")) is not None:
-        options["error_weights"] = _joint_weights(
+        options["error_weights"] = joint_weights(
             rows.error_weights, "error_weights", fitted, design, joint.ids
         )
     if options.get("points") is not None:
@@ -173,12 +171,12 @@ def scene_of(model: Any, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
     for name, option in (("error_weights", "error_weights"), ("coords", "points")):
         if getattr(rows, name) is not None and model._options.get(option) is None:
             raise InputError(f"This model was built without {name}. Leave {name}= out.")
-    ids, at = _ids(design, rows)
+    ids, at = row_ids(design, rows)
     given, new = _encode(design, rows.data.set_axis(ids)), at < 0
     noisy = kind not in ("trend", "mean")
     spatial = dependence.size if noisy else kind == "mean" and dependence.lag is not None
     if not (spatial or design.lagged):
-        alone = Dependence(Structure(_precisions(design, rows, noisy)))
+        alone = Dependence(Structure(row_precisions(design, rows, noisy)))
         y = np.full(len(ids), 0.0 if kind == "fitted" else np.nan)
         return Scene(alone, given, y, np.arange(len(ids))), ids
     plain = np.column_stack([design.unlagged, design.offset])
@@ -207,9 +205,9 @@ def scene_of(model: Any, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
     joint = replace(
         design,
         y=np.append(design.y, np.full(new.sum(), np.nan)),
-        case_weights=np.append(design.case_weights, _precisions(design, rows, noisy)[new]),
+        case_weights=np.append(design.case_weights, row_precisions(design, rows, noisy)[new]),
         frame=pd.DataFrame(index=every),
-        weights=_joint_weights(rows.weights, "weights", design.weights, design, every),
+        weights=joint_weights(rows.weights, "weights", design.weights, design, every),
     )
     columns = _with_lags(design, np.vstack([plain, given[new]]), joint.weights)
     wider = _joint_dependence(model, joint, rows, ids)

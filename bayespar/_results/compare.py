@@ -50,7 +50,8 @@ def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     for label, fit in fits.items():
         if fit.method in ("map", "least-squares") or not fit.converged:
             warn(
-                f"{label!r} is not at the maximum of its likelihood, so its AIC and tests are not valid."
+                f"{label!r} is not at the maximum of its likelihood, "
+                "so its AIC and tests are not valid."
             )
         size = fit._engine.degrees_of_freedom
         rows[label] = {"llf": fit.llf, "parameters": size, "aic": fit.aic, "bic": fit.bic}

@@ -123,7 +123,7 @@ class Fit:
         )
         table[f"{50 * alpha:g}%"], table[f"{100 - 50 * alpha:g}%"] = interval[0], interval[1]
         # Zero is the bound of a variance, where the z test does not hold.
-        table.loc[table.index.str.startswith(("sigma2", "var[")), ["z", "p"]] = np.nan
+        table.loc[table.index.str.startswith(("sigma2", "var[", "dispersion")), ["z", "p"]] = np.nan
         facts = [
             *self.model._facts(),
             *self._estimate.facts,

@@ -73,7 +73,7 @@ class Summary:
         head, *body = self._cells()
         header = "".join(f"<th>{escape(cell)}</th>" for cell in head)
         rows = "".join(
-            f"<tr><th{left}>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in rest)}</tr>"
+            f"<tr><th{left}>{escape(name)}</th><td>{'</td><td>'.join(map(escape, rest))}</td></tr>"
             for name, *rest in body
         )
         notes = "".join(f"<p><em>{escape(note)}</em></p>" for note in self.notes)

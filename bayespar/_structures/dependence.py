@@ -58,7 +58,8 @@ class Dependence:
             if not part.admits(theta[place]):
                 edge = theta[place] / part.reach(theta[place])
                 raise InputError(
-                    f"{part.variable} = {np.squeeze(theta[place])} lies outside the region in which "
+                    f"{part.variable} = {np.squeeze(theta[place])} lies outside the "
+                    "region in which "
                     f"the model is valid. Keep it nearer zero than {np.squeeze(edge).round(4)}."
                 )
 

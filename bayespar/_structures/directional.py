@@ -48,7 +48,8 @@ class Directional(Conditional):
         angles = bearings(points, links.row, links.col)
         if len(same := np.unique(links.row[np.isnan(angles)])):
             raise InputError(
-                f"Linked units lie at the same place (id {examples(weights.ids[same], len(same))}), "
+                "Linked units lie at the same place (id "
+                f"{examples(weights.ids[same], len(same))}), "
                 "so their link has no direction. Merge them, or give them distinct coordinates."
             )
         sector, self.labels = sectors(angles, directions, rotation)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ class StudyResult:
         ]
         names = {label: c.model._engine.names for label, c in plan.candidates.items()}
         outcomes = [outcome for replication in finished for outcome in replication]
-        keys = {
+        keys: dict[str, Any] = {
             "replication": np.repeat(np.arange(self._count), len(names)),
             "model": list(names) * self._count,
         }

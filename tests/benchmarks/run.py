@@ -1,4 +1,4 @@
-"""Run bayespar and the installed peers on the same data, and print the tables of docs/benchmarks.md.
+"""Run bayespar and the installed peers on the same data, and print the manual's tables.
 
     python tests/benchmarks/run.py [SECTION ...] [--rscript PATH] [--neighbayes PYTHON]
 
@@ -27,7 +27,10 @@ class Bench:
         """Made in another process, since a child's peak memory starts from its parent's."""
         folder = self.scratch / "-".join(map(str, (maker, *arguments)))
         if not folder.exists():
-            code = f"import cases, pathlib; cases.{maker}(pathlib.Path({str(folder)!r}), *{arguments!r})"
+            code = (
+                f"import cases, pathlib; cases.{maker}(pathlib.Path({str(folder)!r}), "
+                f"*{arguments!r})"
+            )
             subprocess.run([sys.executable, "-c", code], cwd=HERE, check=True)
         return folder
 

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import bayespar as bp
-from bayespar._graph import laplace
 from tests.latent import twins
 from tests.latent.twins import SIDS
 
@@ -47,7 +46,7 @@ def test_the_recurrence_gives_the_same_gradient_as_a_dense_inverse(monkeypatch):
     twin = twins.Twin("binomial", *twins.table())
     found, point = twin.model._engine.integral(np.array([0.1, 0.5, 0.6, 0.5, 1.0, 0.7, 0.2]))
     expected = found.evaluate(point)[1]
-    monkeypatch.setattr(laplace, "_RECURRENCE_ABOVE", 0)
+    monkeypatch.setattr("bayespar._logdet.factor._SOLVES_UP_TO", 0)
     assert found.evaluate(point)[1] == pytest.approx(expected, rel=1e-8)
 
 

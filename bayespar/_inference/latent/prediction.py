@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, examples
-from bayespar._graph.laplace import by_rows, inverse_on_pattern
+from bayespar._graph.laplace import by_rows
 from bayespar._inference.latent.pointwise import Sampled
 from bayespar._inference.latent.responses import read_trials
 from bayespar._inference.latent.standardise import sensitivity
@@ -107,7 +107,7 @@ class Approximate:
         if not self.integral.size:
             return np.zeros(a.shape[0])
         factor, wanted = self.mode.factor, (abs(a).T @ abs(a)).tocoo()
-        entries = inverse_on_pattern(factor, wanted.row, wanted.col)
+        entries = factor.inverse_at(wanted.row, wanted.col, often=True)
         inverse = sparse.csr_array((entries, (wanted.row, wanted.col)), wanted.shape)
         return ((a @ inverse) * a).sum(axis=1)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from bayespar._errors import InputError, warn
-from bayespar._inference.uncertainty import COLUMNS, Estimated, Uncertainty, _mixture_quantile
+from bayespar._inference.uncertainty import COLUMNS, Estimated, Uncertainty, mixture_quantile
 from bayespar._logdet import factorise
 from bayespar._structures.multilevel.effects import root_of
 from bayespar._structures.multilevel.errors import Errors
@@ -59,7 +59,7 @@ def summarise(process: Process, normal: Normal, known: Uncertainty, alpha: float
         if (wide := (variances > 0).all(axis=0)).any():
             centres, widths = (a[:, wide] / sd[wide] for a in (means - mean, np.sqrt(variances)))
             for column, level in zip((2, 3), levels, strict=True):
-                table[wide, column] = mean[wide] + sd[wide] * _mixture_quantile(
+                table[wide, column] = mean[wide] + sd[wide] * mixture_quantile(
                     centres, widths, level
                 )
     return table

@@ -82,7 +82,7 @@ class Term:
         rows, columns, eye = self.rows, self.columns, np.eye(len(effects))
         self.names = [
             f"var[{effects[i]}{by}" if i == j else f"cov[{effects[j]}, {effects[i]}{by}"
-            for i, j in zip(rows, columns, strict=True)
+            for i, j in zip(rows.tolist(), columns.tolist(), strict=True)
         ]
         units = eye[rows][:, :, None] * eye[columns][:, None, :]
         self.matrices = self.basis = np.maximum(units, units.mT)

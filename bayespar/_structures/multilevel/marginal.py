@@ -199,7 +199,8 @@ class Marginal(NamedTuple):
         for level, cov in zip(moments, covariances, strict=True):
             change, q = level.scores.T @ level.scores - level.information.sum(axis=0), len(cov)
             if len(change) > q:
-                change = change.reshape(len(field), q, len(field), q)  # type: ignore[arg-type]
+                assert field is not None and bend is not None
+                change = change.reshape(len(field), q, len(field), q)
                 by_field = (
                     np.einsum("jakb,ab->jk", change, cov).ravel() @ np.ravel(bend)[:, None] / 2
                 )

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -63,10 +62,11 @@ def make_errors(
         return MovingSeries(cells, case_weights, ranks, per_group)
     if name == "simar" or rank is not None:
         if rank is not None and (
-            isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1
+            isinstance(rank, bool) or not isinstance(rank, int | np.integer) or rank < 1
         ):
             raise InputError(f"eigenvectors={rank!r} must be a whole number of at least 1.")
         matrix = scaled(weights, scale).matrix
+        rank = None if rank is None else int(rank)
         return Spectral(cells, case_weights, matrix, _SPECTRAL[name], rank, per_group)
     arguments = weights, scale, options["logdet"], case_weights
     if name == "car":
