@@ -43,7 +43,9 @@ class Lattice(Kind):
         centre = polynomial("centre") + pt.dot(data("axes", 2), step)
         beta = coefficients(data, self.other_coefficients, sigma2, centre, precisions)
 
-        point = pt.concatenate([beta, _chebyshev(theta[0], data) if self.series else theta])
+        # The Op's Hessian squares its columns, so it takes orthonormal ones and their coefficients.
+        white = pt.dot(data("root", 2), beta)
+        point = pt.concatenate([white, _chebyshev(theta[0], data) if self.series else theta])
         squares = Quadratic()(point, data("left", 3), data("right", 3))
         eta = data("offset", 1) + pt.dot(data("x", 2), beta)
         parameters = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayespar._design import Design
 from bayespar._inference.nuts import Settings
+from bayespar._inference.posterior import Pointwise
 from bayespar._priors import Priors
 from bayespar._structures import Simultaneous
 
@@ -65,6 +66,10 @@ class Engine:
 
     def draws(self, posterior: Any) -> np.ndarray:
         """A posterior's draws, with one column for each of `names`."""
+        raise NotImplementedError
+
+    def log_densities(self, posterior: Any) -> Pointwise:
+        """From the positions of some units to log p(y_i | y_-i) at each of a posterior's draws."""
         raise NotImplementedError
 
     def residuals(self, params: np.ndarray) -> np.ndarray:

@@ -49,7 +49,8 @@ def _spatial_information(
         width = max(_BLOCK_VALUES // n, 1)
         blocks = (np.eye(n, min(width, n - first), -first) for first in range(0, n, width))
         return known + sum(_traces(dependence, theta, z).sum(axis=0) for z in blocks) / 2, 0.0
-    rng, width = np.random.default_rng(0), 16
+    # A common seed would tie the probes to any map that was simulated from it.
+    rng, width = np.random.default_rng(0x51F15E3D), 16
     samples = np.zeros((0, *known.shape))
     with progress("Fisher's information") as advance:
         while True:

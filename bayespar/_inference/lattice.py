@@ -1,12 +1,11 @@
 """The engine of the Gaussian lattice models."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayespar._design import Design
 from bayespar._design.rank import require_noise
@@ -23,7 +22,7 @@ from bayespar._inference.engine import Engine, Estimate, contains_mean
 from bayespar._inference.information import expected_information
 from bayespar._inference.least_squares import INCONSISTENT, WithoutJacobian
 from bayespar._inference.optimise import Maximum, derivatives, maximise
-from bayespar._inference.posterior import build_posterior
+from bayespar._inference.posterior import Pointwise, build_posterior
 from bayespar._inference.robust import require_innovations, robust_covariance
 from bayespar._inference.spatial_priors import default_spatial_priors, spatial_families
 from bayespar._inference.start import inner_bounds, search
@@ -105,10 +104,12 @@ class LatticeEngine(Engine):
             self._reduced = self.dependence.reduce(self.design.x, self.design.y, self.design.offset)
         return self._reduced
 
-    def likelihood(self, reduced: Reduced) -> Program:
+    def likelihood(self) -> Program:
         """The graph with the data of its likelihood alone."""
-        form, values = jacobian_data(self.dependence)
-        values |= {"left": reduced.left, "right": reduced.right, "nobs": reduced.nobs}
+        (form, values), reduced = jacobian_data(self.dependence), self.reduced
+        white = reduced.whitened
+        values |= {"left": white.left, "right": white.right, "root": reduced.root}
+        values["nobs"] = reduced.nobs
         values |= {"coefficients": reduced.coefficients, "window": reduced.window}
         values["degrees"] = np.arange(1, len(reduced.left))
         spatial = tuple(
@@ -117,14 +118,10 @@ class LatticeEngine(Engine):
         return Program(Lattice(spatial, form, reduced.window is not None), values)
 
     def _climb(
-        self,
-        program: Program,
-        reduced: Reduced,
-        start: np.ndarray,
-        bounds: np.ndarray,
-        priors: bool,
+        self, program: Program, start: np.ndarray, bounds: np.ndarray, priors: bool
     ) -> Maximum:
-        k, (n, sigma2) = reduced.coefficients, (reduced.nobs, start[-1])
+        reduced, sigma2 = self.reduced, start[-1]
+        k, n = reduced.coefficients, reduced.nobs
         theta = start[k:-1]
         axes = np.diag(
             np.concatenate([np.zeros(k), np.full(len(theta), n**-0.5), [sigma2 * (2 / n) ** 0.5]])
@@ -143,23 +140,6 @@ class LatticeEngine(Engine):
         )
         return maximise(program, start, axes[:, ~held], priors)
 
-    def maximum(self, columns: list[int] | None = None) -> Maximum:
-        """The maximum of the likelihood, with all of X or only these columns.
-
-        The log-determinant is verified around the answer, and the search repeats until it holds.
-        """
-        for _ in range(ROUNDS):
-            reduced = self.reduced if columns is None else self.reduced.select(columns)
-            # The Hessian squares the columns, so one far from its origin would lose every digit.
-            white, bounds = reduced.whitened, self.dependence.bounds
-            start = summit(self.dependence, white).point
-            found = self._climb(self.likelihood(white), white, start, bounds, False)
-            change = block_diag(reduced.whitener, np.eye(self.dependence.size + 1))
-            found = replace(found, point=change @ found.point, axes=change @ found.axes)
-            if not self.cover(found, 1.0):
-                return found
-        return Maximum(found.point, found.value, found.axes, np.inf)
-
     def cover(self, found: Maximum, width: float) -> bool:
         """Verify the approximations to `width` standard errors. True if anything changed."""
         if not self.dependence.approximate:
@@ -171,7 +151,20 @@ class LatticeEngine(Engine):
 
     @cached_property
     def _best(self) -> Maximum:
-        return self.maximum()
+        """The maximum of the likelihood."""
+
+        def climb() -> Maximum:
+            start = summit(self.dependence, self.reduced).point
+            return self._climb(self.likelihood(), start, self.dependence.bounds, False)
+
+        return self._verified(climb)
+
+    def _verified(self, climb: Callable[[], Maximum]) -> Maximum:
+        """Climb again until the log-determinant is verified around the answer."""
+        for _ in range(ROUNDS):
+            if not self.cover(found := climb(), 1.0):
+                return found
+        return replace(found, distance=np.inf)
 
     @cached_property
     def peak(self) -> Peak:
@@ -220,7 +213,7 @@ class LatticeEngine(Engine):
         inside = np.clip(theta, *(bounds + widths * [1, -1] / (10 * reduced.nobs)).T)
         theta = inside / max(1.0, float(self.dependence.reach(inside)) / (1 - 1e-6))
         variance, own = Variance.of(priors, sigma2)
-        values: dict[str, Any] = dict(self.likelihood(reduced).values) | own
+        values: dict[str, Any] = dict(self.likelihood().values) | own
         values |= priors.coefficient_arrays()
         values |= whitening_data(self.dependence, reduced, theta, sigma2, values)
         start = {"beta": values["centre"] + values["centre_slope"] @ theta} | variance.value(
@@ -261,29 +254,25 @@ class LatticeEngine(Engine):
         return Program(program.kind, dict(program.values) | whole).model(self.coords)
 
     def _mode(self) -> Maximum:
-        for _ in range(ROUNDS):
-            program, start = self.posterior()
-            unconstrained = unconstrain(program.kind)(program.values, start)
-            point = self._stack(mode_finder(program.kind)(program.values, unconstrained), 0)[0]
-            # The search only approaches a bound, so a parameter very near one is held.
-            bounds, theta = self.prior_bounds, self.split(point)[1]
-            inner = inner_bounds(bounds)
-            for end in (0, 1):
-                np.copyto(theta, inner[:, end], where=np.abs(theta - bounds[:, end]) < 1e-5)
-            found = self._climb(program, self.reduced, point, bounds, True)
-            if not self.cover(found, 1.0):
-                return found
-        return Maximum(found.point, found.value, found.axes, np.inf)
+        program, start = self.posterior()
+        unconstrained = unconstrain(program.kind)(program.values, start)
+        point = self._stack(mode_finder(program.kind)(program.values, unconstrained), 0)[0]
+        # The search only approaches a bound, so a parameter very near one is held.
+        bounds, theta = self.prior_bounds, self.split(point)[1]
+        inner = inner_bounds(bounds)
+        for end in (0, 1):
+            np.copyto(theta, inner[:, end], where=np.abs(theta - bounds[:, end]) < 1e-5)
+        return self._climb(program, point, bounds, True)
 
     def fit(self, method: str, cov: str) -> Estimate:
         if method == "least-squares":
             return self._least_squares(cov)
         if cov == "robust":
             require_innovations(self)
-        found = self._best if method == "ml" else self._mode()
+        found = self._best if method == "ml" else self._verified(self._mode)
         params, matrix, llf, facts = found.point, found.cov, found.value, self.dependence.facts()
         if method == "map":
-            llf = derivatives(self.likelihood(self.reduced), params, np.zeros((len(params), 1)))[0]
+            llf = derivatives(self.likelihood(), params, np.zeros((len(params), 1)))[0]
         held = ~found.axes.any(axis=1)
         biases: tuple[str, ...] = ()
         if cov == "expected":
@@ -353,6 +342,9 @@ class LatticeEngine(Engine):
                 "The draws kept leaving the range in which the log-determinant was verified."
             )
         return self.tree(found, doubts)
+
+    def log_densities(self, posterior: Any) -> Pointwise:
+        return Conditionals(self.design, self.dependence, self.draws(posterior)).log_density
 
     def tree(self, found: nuts.Draws, doubts: list[str]) -> Any:
         """Draws as a DataTree, with each unit's density given the others."""

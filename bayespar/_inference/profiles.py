@@ -12,7 +12,7 @@ from scipy.optimize import brentq, minimize
 from bayespar._errors import InputError, examples, warn
 from bayespar._inference.concentrated import ROUNDS, scores, spread, summit, verify
 from bayespar._inference.lattice import LatticeEngine
-from bayespar._inference.start import _newton, inner_bounds, profile, search
+from bayespar._inference.start import inner_bounds, newton, profile, search
 
 _WIDTH = 5.0
 """A profile spans this many standard errors on each side, unless the region ends first."""
@@ -56,7 +56,7 @@ def _given(engine: LatticeEngine, j: int, value: float, ends: np.ndarray) -> np.
         start = best + (end - best) * (value - best[j]) / ((end - best)[j] or 1.0)
         bounds = inner_bounds(dependence.bounds)
         start[j] = bounds[j] = value
-        return _newton(dependence, engine.reduced, start, bounds)
+        return newton(dependence, engine.reduced, start, bounds)
     bounds = dependence.bounds
     bounds[j] = value
     found = search(dependence, engine.reduced, bounds)

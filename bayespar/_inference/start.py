@@ -73,7 +73,7 @@ def _search_line(dependence: Dependence, reduced: Reduced, bounds: np.ndarray) -
     return np.array([max(best)[1]])
 
 
-def _newton(
+def newton(
     dependence: Dependence, reduced: Reduced, theta: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """Climb the profile likelihood, holding any parameter that presses on its bound."""
@@ -132,6 +132,6 @@ def search(
         grid = np.array(list(itertools.product(*lines)))
         values = profile(dependence, reduced, grid).reshape([len(line) for line in lines])
     found = np.array(
-        [_newton(dependence, reduced, grid[at], bounds) for at in _peaks(values)[:_CANDIDATES]]
+        [newton(dependence, reduced, grid[at], bounds) for at in _peaks(values)[:_CANDIDATES]]
     )
     return found[np.argmax(profile(dependence, reduced, found))]

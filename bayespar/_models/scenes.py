@@ -45,7 +45,7 @@ def places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any] | None:
         return None
     if isinstance(coords, tuple | list) and all(isinstance(name, str) for name in coords):
         raise InputError(
-            f"A model keeps only the columns that it uses. Pass coords=data[{list(coords)}]."
+            f"The table is not at hand here, so pass the columns: coords=data[{list(coords)}]."
         )
     points, shapes = as_points(coords), geometry_of(coords)
     if points.ids is not None:

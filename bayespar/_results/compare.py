@@ -1,5 +1,6 @@
 """Compare models of one response, by likelihood or by leave-one-out."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc
 
-from bayespar._errors import InputError, warn
+from bayespar._errors import InputError, examples, warn
 from bayespar._progress import progress
 from bayespar._results.fit import Fit
 
@@ -78,11 +79,30 @@ def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def loo(posterior: xr.DataTree) -> Any:
     """sum_i log p(y_i | y_-i), by Pareto-smoothed importance sampling: `arviz.loo` in chunks.
 
-    It returns ArviZ's result with pointwise values, and never holds draws x units in memory.
+    It returns ArviZ's result with pointwise values, and never holds draws x units in memory. Units
+    for which it is unreliable are named in a `SpatialWarning`.
     """
+    _response(posterior)
+    return _named_loo(posterior, "this model")
+
+
+def _named_loo(posterior: xr.DataTree, label: str) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        score = _chunked_loo(posterior)
+    shapes = score.pareto_k.to_series()
+    if len(high := shapes[shapes > score.good_k].sort_values(ascending=False)):
+        units = examples((f"{unit} ({shape:.2f})" for unit, shape in high.items()), len(high))
+        warn(
+            f"Leave-one-out for {label} is only rough at units that sway the posterior, whose "
+            f"Pareto k is above {score.good_k:.2g}: {units}. Look at those units."
+        )
+    return score
+
+
+def _chunked_loo(posterior: xr.DataTree) -> Any:
     import arviz as az
 
-    _response(posterior)
     terms = next(iter(posterior["log_likelihood"].data_vars.values()))
     if terms.size <= _CHUNK or "unit" not in terms.dims:
         return az.loo(posterior, pointwise=True)
@@ -131,7 +151,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         return _compare_fits(results)
     import arviz as az
 
-    scores = {label: loo(posterior) for label, posterior in results.items()}
+    scores = {label: _named_loo(posterior, repr(label)) for label, posterior in results.items()}
     first = next(iter(scores.values())).elpd_i
     for label, score in scores.items():
         # ArviZ pairs the units by position.

@@ -58,9 +58,14 @@ class Reduced:
         return replace(self, left=left, right=right, coefficients=len(columns))
 
     @cached_property
+    def root(self) -> np.ndarray:
+        """The R of X = Q R."""
+        return np.linalg.qr(self.left[0, :, : self.coefficients], mode="r")
+
+    @cached_property
     def whitener(self) -> np.ndarray:
         """T such that X T has orthonormal columns, so that their scale cannot matter."""
-        return np.linalg.inv(np.linalg.qr(self.left[0, :, : self.coefficients], mode="r"))
+        return np.linalg.inv(self.root)
 
     @cached_property
     def whitened(self) -> "Reduced":

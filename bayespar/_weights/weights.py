@@ -190,6 +190,12 @@ class Weights:
             self._shared["symmetric"] = is_symmetric(self._links)
         return self._shared["symmetric"]
 
+    def scaled(self, scale: str = "row") -> csr_array:
+        """A copy of W, the links under a model's `scale`. The spatial lag of x is `W @ x`."""
+        from bayespar._weights.scaling import scaled
+
+        return scaled(self, scale).matrix.copy()
+
     def subset(self, ids: Any) -> Self:
         """Keep these units, in this order, and the links among them.
 

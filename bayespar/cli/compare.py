@@ -1,6 +1,5 @@
 """`bayespar compare`: models of one table, or saved results."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import bayespar
-from bayespar._errors import InputError, warn
+from bayespar._errors import InputError
 from bayespar._report.tables import as_text
 from bayespar.cli.inputs import refuse_flags
 from bayespar.cli.messages import say
@@ -39,7 +38,7 @@ def run(args: Namespace) -> Answer:
             if args.sample:
                 say(f"Sampling {name}.")
             results[name] = estimate(args, model)
-    table = comparison(results)
+    table = bayespar.compare(results)
     record = {"best": table.index[0], "models": table}
     converged = all(r.converged for r in results.values() if isinstance(r, bayespar.Fit))
     return Answer(comparison_text(table), record, converged=converged)
@@ -56,20 +55,6 @@ def _saved(args: Namespace) -> dict[str, Any]:
     if len({type(result) for result in results.values()}) > 1:
         raise InputError("Some files hold fits and some posteriors. Compare one kind at a time.")
     return results
-
-
-def comparison(results: dict[str, Any]) -> pd.DataFrame:
-    """`bayespar.compare`, with ArviZ's warning replaced by one that names the models."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-        table = bayespar.compare(results)
-    flagged = table["diag_elpd"].fillna("").items() if "diag_elpd" in table else ()
-    if counts := [f"{text.split()[0]} in {name}" for name, text in flagged if text]:
-        warn(
-            "Leave-one-out is only rough for units that sway the posterior, whose Pareto k is "
-            f"high: {', '.join(counts)}."
-        )
-    return table
 
 
 def comparison_text(table: pd.DataFrame) -> str:

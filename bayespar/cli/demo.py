@@ -9,7 +9,7 @@ import bayespar
 from bayespar._report.findings import estimates, further
 from bayespar._report.page import render
 from bayespar._report.tables import as_text
-from bayespar.cli.compare import comparison, comparison_text
+from bayespar.cli.compare import comparison_text
 from bayespar.cli.inputs import given
 from bayespar.cli.messages import say
 from bayespar.cli.outputs import Answer
@@ -36,7 +36,7 @@ def run(args: Namespace) -> Answer:
         say(f"Sampling {name}.")
         posteriors[name] = model.sample(random_seed=seed, **given(args, ("draws", "chains")))
     tables = {name: estimates(models[name], posteriors[name]).table for name in models}
-    by_likelihood, by_loo = comparison(fits), comparison(posteriors)
+    by_likelihood, by_loo = bayespar.compare(fits), bayespar.compare(posteriors)
     delta = posteriors["DCAR"]["posterior"]["delta"]
     gap = (delta.isel(direction=0) - delta.isel(direction=1)).to_numpy().ravel()
     lower, upper = np.quantile(gap, [0.025, 0.975])

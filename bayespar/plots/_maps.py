@@ -166,6 +166,8 @@ def neighbours(
         ax.scatter(*points.xy[alone].T, marker="x", color="black", label=text, zorder=4)
     ax.update_datalim(points.xy)
     legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    # A legend wider than a narrow panel would otherwise squeeze the map to nothing.
+    legend.set_in_layout(ax.get_position().width > 0.4)
     for handle in legend.legend_handles:
         handle.set_linewidth(2)
     _frame(ax, points)

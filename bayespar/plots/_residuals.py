@@ -61,7 +61,7 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
         ends, lagged.mean() + slope * ends, color=COLOURS[1], label=f"Moran's I = {statistic:.3f}"
     )
     ax.set(xlabel=f"{plain(name)}, centred", ylabel="Its spatial lag")
-    ax.legend(loc="upper left")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 

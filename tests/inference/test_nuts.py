@@ -138,7 +138,7 @@ def test_arviz_reads_plots_and_saves_the_posterior_as_it_is(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:Leave-one-out")
 def test_pointwise_terms_on_demand_equal_stored_ones(monkeypatch):
     stored = columbus("CAR").sample(**QUIET)
     monkeypatch.setattr("bayespar._inference.posterior.STORED_VALUES", 50_000)

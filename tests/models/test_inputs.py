@@ -92,10 +92,13 @@ def test_dropping_missing_units_equals_fitting_the_subset(name, table):
 @pytest.mark.parametrize(
     "change", [lambda d: d.assign(x=d.x * 1e9, y=d.y * 1e6), lambda d: d.assign(x=d.x + 1e8)]
 )
-@pytest.mark.parametrize("cov", ["observed", "expected"])
-def test_units_and_origins_do_not_matter(name, table, change, cov):
+@pytest.mark.parametrize("options", [{}, {"cov": "expected"}, {"method": "map"}])
+def test_units_and_origins_do_not_matter(name, table, change, options):
     data, weights = table
-    plain, moved = (dense.model(name, "y ~ x", d, weights).fit(cov) for d in (data, change(data)))
+    plain, moved = (
+        dense.model(name, "y ~ x", d, weights, priors="diffuse").fit(**options)
+        for d in (data, change(data))
+    )
     assert moved.converged
     for found, expected in ((moved.params, plain.params), (moved.bse, plain.bse)):
         assert list(found[2:-1]) == pytest.approx(list(expected[2:-1]), rel=1e-5)
@@ -274,3 +277,9 @@ def test_a_method_may_be_called_on_a_column(table):
     assert list(found.params) == pytest.approx(
         list(bp.OLS("y ~ x", data.assign(x=data.x.clip(-1, 1))).fit().params)
     )
+
+
+def test_scaled_weights_are_the_models_own_and_a_copy(table):
+    _, weights = table
+    weights.scaled().data[:] = 0
+    assert weights.scaled().toarray() == pytest.approx(dense.standardise(weights.sparse.toarray()))

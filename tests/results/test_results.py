@@ -59,7 +59,7 @@ def test_only_nested_models_get_a_likelihood_ratio(reference):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Leave-one-out")
 @pytest.mark.parametrize(
     "run", [lambda m: m.fit(), lambda m: m.sample(random_seed=1, progressbar=False)]
 )
@@ -86,3 +86,11 @@ def test_fits_and_posteriors_are_not_mixed():
     model = columbus("CAR")
     with pytest.raises(bp.InputError, match="all fits"):
         bp.compare({"fit": model.fit(), "draws": model.sample(random_seed=1, progressbar=False)})
+
+
+def test_loo_names_the_model_and_the_unit_that_it_cannot_leave_out():
+    data, weights = dense.grid_b()
+    data.loc[7, "y"] += 30
+    posterior = bp.OLS("y ~ x", data, weights).sample(random_seed=1, progressbar=False)
+    with pytest.warns(bp.SpatialWarning, match=r"for 'plain'.*Pareto k is above 0.7: 7 \("):
+        bp.compare({"plain": posterior})

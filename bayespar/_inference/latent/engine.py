@@ -22,11 +22,13 @@ from bayespar._inference.edges import points_around
 from bayespar._inference.engine import Engine, Estimate, contains_mean
 from bayespar._inference.latent import prediction, results
 from bayespar._inference.latent.layout import Layout
+from bayespar._inference.latent.pointwise import Sampled
 from bayespar._inference.latent.priors import latent_priors, normal_stand_in, scale_priors
 from bayespar._inference.latent.responses import check_response, read_trials, require_overlap
 from bayespar._inference.latent.search import approach, escape, settle, spatial_axes
 from bayespar._inference.latent.standardise import sensitivity, standardising_data
 from bayespar._inference.optimise import Maximum, derivatives
+from bayespar._inference.posterior import Pointwise
 from bayespar._priors import Priors, is_proper, support
 from bayespar._structures import Structure
 
@@ -276,6 +278,11 @@ class LatentEngine(Engine):
         spatial = [self.field.variable, "sigma2"] if self.field else []
         others = ["group_cov"] * bool(self.design.groups) + ["dispersion"] * self.family.dispersed
         return prediction.columns(posterior, ["beta", *spatial, *others])
+
+    def log_densities(self, posterior: Any) -> Pointwise:
+        names = [name for name in ("field", "group_effects") if name in posterior["posterior"]]
+        draws = self.draws(posterior), prediction.columns(posterior, names)
+        return Sampled(self.design, self.layout, self.trials, *draws).log_density
 
     def residuals(self, params: np.ndarray) -> np.ndarray:
         found, point = self.integral(self.layout.point(params))

@@ -207,6 +207,9 @@ class MultilevelEngine(Engine):
             found, self.design, self.coords, dims, pointwise, self._facts(), doubts
         )
 
+    def log_densities(self, posterior: Any) -> "_Pointwise":
+        return self.pointwise(self.draws(posterior))
+
     def pointwise(self, draws: np.ndarray) -> "_Pointwise":
         """From the positions of some units to log p(y_i | y_-i) at each draw."""
         return _Pointwise(self.process, draws)
