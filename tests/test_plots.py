@@ -165,3 +165,10 @@ def test_mistaken_requests_name_their_remedy(ax):
     ):
         with pytest.raises(bp.InputError, match=message):
             plot(*arguments, ax=ax, **options)
+
+
+def test_maps_can_share_a_scale():
+    data, _ = bp.datasets.columbus()
+    drawn = plots.choropleth(data["INC"], coords=data, limits=(0, 20)).collections[-1]
+    assert drawn.get_clim() == (0, 20)
+    assert drawn.colorbar.extend == "both"

@@ -31,8 +31,9 @@ def announce_compiling() -> Iterator[None]:
         said = False
 
         def on_start(self, found: Any) -> None:
-            # PyTensor compiles its pointers to BLAS in every process, which takes no time.
-            if not self.said and "pointer" not in found.data["dispatcher"].__name__:
+            # Pointers to BLAS and nameless object-mode blocks compile, quickly, in every process.
+            name = getattr(found.data["dispatcher"], "__name__", None)
+            if not self.said and name and "pointer" not in name:
                 self.said = True
                 notice("Compiling the sampler. This happens once; later runs use the disk cache.")
 

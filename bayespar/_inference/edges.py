@@ -59,31 +59,25 @@ def bound_doubts(
     """What to warn of, and what merely to note, about estimates beside the edge."""
     doubts, notes = [], []
     for part, place in dependence.parts:
-        names = np.array(part.names)
-        if held[place].any():
+        remedy = (
+            'Try region="full".' if part.box else "Look for a trend that the formula leaves out."
+        )
+        if names := " and ".join(np.array(part.names)[held[place]]):
             doubts.append(
-                f"{' and '.join(names[held[place]])} reached the bound of the allowed "
-                "region. There is "
-                "no valid standard error on a bound, and the others take the value as known. "
-                + (
-                    'Try region="full".'
-                    if part.box
-                    else "Look for a trend that the formula leaves out."
-                )
+                f"{names} reached the bound of the allowed region. There is no valid standard "
+                f"error on a bound, and the others take the value as known. {remedy}"
             )
             continue
-        outward = np.diag(1.96 * np.nan_to_num(errors[place]) * np.sign(theta[place]))
-        if all(part.admits(theta[place] + step) for step in outward):
+        outward = np.nan_to_num(errors[place]) * np.sign(theta[place])
+        if all(part.admits(theta[place] + step) for step in np.diag(1.96 * outward)):
             continue
         reach = part.reach(theta[place])
         # An error of gap / sqrt(power) means that one pole, not the data, stopped the climb.
-        pole = theta[place] + 1.02 * np.sqrt(abs(part.power)) * outward.sum(axis=0) / 1.96
+        pole = theta[place] + 1.02 * np.sqrt(abs(part.power)) * outward
         if reach > 1 - _NEAR or (reach > 0.85 and part.size == 1 and not part.admits(pole)):
             doubts.append(
-                f"{part.variable} lies against the bound of the admissible region, "
-                "where its standard "
-                "error and p-value are not valid. Use sample() or the profile likelihood, and look "
-                "for a trend that the formula leaves out."
+                f"{part.variable} lies against the bound of the allowed region, where its standard "
+                f"error and p-value are not valid. Use sample() or the profile likelihood. {remedy}"
             )
         else:
             notes.append(

@@ -163,6 +163,8 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
             ("Formula", design.formula),
             ("Units", units + (", with case weights" if (design.case_weights != 1).any() else "")),
         ]
+        if design.lagged:
+            facts.insert(1, ("Durbin terms", ", ".join(design.names[-len(design.lagged) :])))
         if design.weights is not None:
             text = f'{design.weights.sparse.nnz:,} links, scale "{design.scale}"'
             if len(islands := design.weights.islands):

@@ -53,13 +53,14 @@ def choropleth(
     *,
     coords: Any = None,
     centre: float | None = None,
+    limits: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> Any:
     """A map of one value for each unit, such as a column of predictions or of impacts.
 
     `values` is a Series indexed by id. The places are `coords` (a GeoDataFrame, or two columns),
-    else the model's geometry. With `centre`, the colours diverge from that value. Missing values
-    are grey.
+    else the model's geometry. With `centre`, the colours diverge from that value. `limits` fixes
+    the ends of the scale, so that maps can share it. Missing values are grey.
     """
     from matplotlib import colormaps
 
@@ -77,6 +78,7 @@ def choropleth(
     if centre is not None:
         half = max(high - centre, centre - low) or 1.0
         low, high = centre - half, centre + half
+    low, high = limits or (low, high)
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
     ax = axes(ax)
     if shapes is None:
@@ -87,7 +89,8 @@ def choropleth(
         drawn = _polygons(ax, shapes, edgecolor="0.4")
     drawn.set(array=numbers, cmap=palette, clim=(low, high))
     label = plain(getattr(values, "name", None) or "")
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend="both" if tail else "neither")
+    beyond = "both" if np.any((numbers < low) | (numbers > high)) else "neither"
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend=beyond)
     _frame(ax, points)
     return ax
 
@@ -156,7 +159,7 @@ def neighbours(
         _polygons(ax, shapes, facecolor="0.96", edgecolor="0.75")
     for k, (label, colour) in enumerate(zip(labels, colours(len(labels)), strict=True)):
         own = sector == k
-        text = f"{label}° ({own.sum():,} pairs)"
+        text = f"{label}° ({own.sum():,} pairs)" if len(labels) > 1 else f"{own.sum():,} pairs"
         _links(ax, start[own], end[own], color=colour, linewidth=width, label=text)
     if weights.n <= MANY:
         ax.scatter(*points.xy.T, s=7 * width**2, color="0.15", linewidths=0, zorder=3)
