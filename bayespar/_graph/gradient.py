@@ -1,6 +1,7 @@
 """A graph's log-density and gradient at a flat point, compiled for nutpie."""
 
 import ctypes
+import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -42,6 +43,18 @@ def announce_compiling() -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Loading Numba and ArviZ makes many objects and little garbage, so collecting is time lost."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @cache
@@ -122,9 +135,12 @@ class TapeGradient(Gradient):
             self._tape = Tape(dict(zip(variables, shapes, strict=True)), program.values)
             self._gradient, _ = self._tape.table([logp, *gradients])
             self._values, self._shapes = self._tape.table(values)
-        from bayespar._graph.kernels import machine
+        with _without_collection():
+            import nutpie  # noqa: F401  (it loads ArviZ)
 
-        self._machine = machine(self._tape.directional)
+            from bayespar._graph.kernels import machine
+
+            self._machine = machine(self._tape.directional)
 
     def _run(self, table: np.ndarray, points: np.ndarray) -> np.ndarray:
         points = np.ascontiguousarray(points, float)

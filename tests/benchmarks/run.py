@@ -15,6 +15,7 @@ import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import median
 
 HERE = Path(__file__).parent
 
@@ -176,13 +177,13 @@ def sampling(bench):
 
 
 def start_up(bench):
-    empty = tempfile.mkdtemp(dir=bench.scratch)
-    found = bench.ours(
-        "start_up",
-        bench.data("lattice", "counties"),
-        NUMBA_CACHE_DIR=empty,
-        PYTENSOR_FLAGS=f"base_compiledir={empty}",
-    )
+    def once():
+        with tempfile.TemporaryDirectory() as empty:
+            caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
+            return bench.ours("start_up", bench.data("lattice", "counties"), **caches)
+
+    runs = [once() for _ in range(7)]
+    found = {key: median(run[key] for run in runs) for key in runs[0]}
     header("With empty caches", "Time", f"Multiple of `import pymc` ({found['import']:.2f} s)")
     for key in ("fit", "sample"):
         row(f"First `{key}()`", f"{found[key]:.2f} s", f"{found[key] / found['import']:.1f}x")
@@ -222,7 +223,8 @@ def studies(bench):
             peer["mean"],
             4 * peer["sd"] * (2 / 500) ** 0.5,
         )
-    one, two = (bench.ours("study", folder, 8000, workers) for workers in (1, 2))
+    rounds = [[bench.ours("study", folder, 8000, workers) for workers in (1, 2)] for _ in range(3)]
+    one, two = sorted(rounds, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[1]
     agree("a study on one and on two workers", one["mean"], two["mean"], 0)
     header("CAR fits on a 15 x 15 lattice", "Time", "Compared with", "Faster")
     row(
