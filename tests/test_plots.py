@@ -172,3 +172,11 @@ def test_maps_can_share_a_scale():
     drawn = plots.choropleth(data["INC"], coords=data, limits=(0, 20)).collections[-1]
     assert drawn.get_clim() == (0, 20)
     assert drawn.colorbar.extend == "both"
+
+
+def test_the_centre_stays_white_between_uneven_limits():
+    data, _ = bp.datasets.columbus()
+    drawn = plots.choropleth(data["INC"], coords=data, centre=10, limits=(0, 50)).collections[-1]
+    assert drawn.norm([0, 10, 50]).tolist() == [0, 0.5, 1]
+    with pytest.raises(bp.InputError, match="centre between"):
+        plots.choropleth(data["INC"], coords=data, centre=60, limits=(0, 50))

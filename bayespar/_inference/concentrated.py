@@ -7,7 +7,6 @@ import numpy as np
 
 from bayespar._inference.edges import on_bound, points_around
 from bayespar._inference.start import profile, search
-from bayespar._logdet.doubt import doubt
 from bayespar._structures import Dependence, Reduced
 
 ROUNDS = 12
@@ -92,7 +91,7 @@ def verify(dependence: Dependence, reduced: Reduced, found: Peak, width: float) 
 def uncertainty(dependence: Dependence, theta: np.ndarray) -> float:
     """How far the log-likelihood at theta may be wrong through its log-determinants."""
     return sum(
-        abs(part.power) * doubt(part.determinant, part.sign * theta[place])
+        abs(part.power) * part.determinant.doubt(part.sign * theta[place])
         for part, place in dependence.parts
     )
 

@@ -159,6 +159,13 @@ class Fitted(Determinant):
         self.error = min(errors, default=self.error)
         return bool(errors)
 
+    def doubt(self, point: np.ndarray) -> float:
+        """Three standard deviations of the fit, widened if exact values have surprised it."""
+        if self.values is None:
+            return 3 * self._standard_error(point[None])
+        spread = float(self._belief.doubt(features(point[None], self._belief.nodes))[0])
+        return 3 * max(1.0, *self._surprises[-4:]) * spread
+
     def _standard_error(self, points: np.ndarray) -> float:
         """The spread over probes, with the change since half of the products as the bias."""
         self._halved = self._halved or self._guess(0.5)

@@ -63,6 +63,7 @@ def choropleth(
     the ends of the scale, so that maps can share it. Missing values are grey.
     """
     from matplotlib import colormaps
+    from matplotlib.colors import Normalize, TwoSlopeNorm
 
     model = None if model is None else model_of(model, None if isinstance(model, Fit) else model)
     if model is not None:
@@ -78,7 +79,13 @@ def choropleth(
     if centre is not None:
         half = max(high - centre, centre - low) or 1.0
         low, high = centre - half, centre + half
-    low, high = limits or (low, high)
+    if limits is not None:
+        low, high = limits
+        if not low < ((low + high) / 2 if centre is None else centre) < high:
+            raise InputError(
+                f"limits={limits!r} must be (low, high), with any centre between them."
+            )
+    norm = Normalize(low, high) if centre is None else TwoSlopeNorm(centre, low, high)
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
     ax = axes(ax)
     if shapes is None:
@@ -87,7 +94,7 @@ def choropleth(
         drawn = ax.scatter(*points.xy.T, s=size, edgecolors="0.4", **style)
     else:
         drawn = _polygons(ax, shapes, edgecolor="0.4")
-    drawn.set(array=numbers, cmap=palette, clim=(low, high))
+    drawn.set(array=numbers, cmap=palette, norm=norm)
     label = plain(getattr(values, "name", None) or "")
     beyond = "both" if np.any((numbers < low) | (numbers > high)) else "neither"
     ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend=beyond)
