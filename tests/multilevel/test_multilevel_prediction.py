@@ -111,6 +111,8 @@ def test_a_lag_model_needs_the_new_units_links():
         model.simulate(twin.params("lag") | {"var[x | g]": 0.01})
 
 
+# The model lacks the data's random slope, so an outlying unit sways its posterior.
+@pytest.mark.filterwarnings("ignore:Leave-one-out")
 @pytest.mark.slow
 def test_the_posterior_matches_quadrature():
     import arviz as az
