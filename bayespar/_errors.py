@@ -30,10 +30,10 @@ def examples(values: Iterable[object], total: int | None = None, most: int = 5) 
     return ", ".join(map(str, shown[:most])) + (f" and {rest:,} more" if rest > 0 else "")
 
 
-def choose(name: str, value: object, options: Iterable[object]) -> None:
+def choose(name: str, value: object, options: Iterable[object], fault: str = "unknown") -> None:
     """Refuse an argument that is not one of its options."""
     allowed = list(options)
     if not any(type(value) is type(option) and value == option for option in allowed):
         raise InputError(
-            f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, allowed))}."
+            f"{name}={value!r} is {fault}. Use one of {', '.join(map(repr, allowed))}."
         )

@@ -47,7 +47,10 @@ class Data:
             if self.values is None:
                 self._made[name] = pt.tensor(name, dtype=dtype, shape=(None,) * ndim)
             else:
-                self._made[name] = pt.constant(np.array(self.values[name], dtype), name=name)
+                array = np.array(self.values[name], dtype)
+                # PyTensor's rewrites fail on a product with the empty constants that y ~ 0 gives.
+                make = pytensor.shared if array.shape == (0, 0) else pt.constant
+                self._made[name] = make(array, name=name)
         return self._made[name]
 
     def dims(self, *names: str) -> tuple[str, ...] | None:

@@ -77,11 +77,11 @@ def bound_doubts(
         if reach > 1 - _NEAR or (reach > 0.85 and part.size == 1 and not part.admits(pole)):
             doubts.append(
                 f"{part.variable} lies against the bound of the allowed region, where its standard "
-                f"error and p-value are not valid. Use sample() or the profile likelihood. {remedy}"
+                f"error and p-value are not valid. Use sample(). {remedy}"
             )
         else:
             notes.append(
                 f"The interval for {part.variable} crosses the edge of the admissible region. "
-                "The posterior and the profile likelihood respect the edge."
+                "The posterior respects the edge."
             )
     return tuple(doubts), tuple(notes)

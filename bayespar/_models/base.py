@@ -22,6 +22,8 @@ from bayespar._results.fit import Fit
 from bayespar._threads import blas_threads
 from bayespar._weights import Weights
 
+_NOT_HERE = "not available for this model"
+
 
 class Model(InferenceMethods, PredictionMethods, OutputMethods):
     """A design, the options that shape its dependence, and the engine that these give.
@@ -83,8 +85,8 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         "least-squares" leaves out the Jacobian, which is inconsistent. `Multilevel` has further
         methods. Doubts are raised as `SpatialWarning`.
         """
-        choose("method", method, self._engine.fit_methods)
-        choose("cov", cov, self._engine.covariances)
+        choose("method", method, self._engine.fit_methods, _NOT_HERE)
+        choose("cov", cov, self._engine.covariances, _NOT_HERE)
         if method == "map" and cov != "observed":
             raise InputError(
                 f'cov="{cov}" ignores the priors. Use cov="observed" with method="map".'
@@ -119,7 +121,7 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         as `SpatialWarning`. `tune` and `target_accept` go to NUTS. `method="exact"` gives
         independent draws by numerical integration, for up to two spatial parameters.
         """
-        choose("method", method, self._engine.sample_methods)
+        choose("method", method, self._engine.sample_methods, _NOT_HERE)
         settings = Settings(draws, chains, random_seed, progressbar, tune, target_accept)
         with blas_threads(len(self._design.y)):
             posterior = self._engine.sample(method, settings)
@@ -129,13 +131,19 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
     def simulate(self, params: Any, draws: int = 1, random_seed: Any = None) -> pd.DataFrame:
         """New responses y ~ p(y | params): one row for each unit, one column for each draw.
 
-        `params` is a fit, or a dict or Series with a value for every parameter. All draws share
-        one factorisation. The response in the data is not used.
+        `params` is a fit, or a dict or Series with a value for every parameter, and all draws then
+        share one factorisation. Given a posterior, each response takes one of its draws at random,
+        at the cost of a factorisation each. The response in the data is not used.
         """
         if not isinstance(draws, Integral) or draws < 1:
             raise InputError(f"draws={draws!r} must be a whole number of at least 1.")
         rng = Settings(random_seed=random_seed).generator()
-        values = self._engine.simulate(self._vector(params), rng, int(draws))
+        if "posterior" in getattr(params, "children", ()):
+            self._uncertainty(params)
+            points = rng.choice(self._engine.draws(params), int(draws))
+            values = np.vstack([self._engine.simulate(point, rng, 1) for point in points])
+        else:
+            values = self._engine.simulate(self._vector(params), rng, int(draws))
         return pd.DataFrame(values.T, index=self._design.ids).rename_axis(columns="draw")
 
     def _vector(self, params: Any) -> np.ndarray:

@@ -104,6 +104,26 @@ def test_simulated_responses_have_the_dense_moments(name):
     assert np.cov(white) == pytest.approx(np.eye(15), abs=4.5 * np.sqrt(2) / 200)
 
 
+def test_responses_simulated_from_a_posterior_mix_over_its_draws():
+    twin, count = Twin("SpatialLag", n=15), 3000
+    posterior = twin.model.sample(5, 1, random_seed=0, progressbar=False, method="exact")
+    draws = twin.model.simulate(posterior, count, random_seed=0).to_numpy()
+    points = np.column_stack([posterior["posterior"][v][0] for v in ("beta", "rho", "sigma2")])
+    means, covs = map(np.array, zip(*map(twin.moments, points), strict=True))
+    squares = (draws - means.mean(axis=0)[:, None]) ** 2
+    variances = means.var(axis=0) + np.diag(covs.mean(axis=0))
+    assert (abs(draws.mean(axis=1) - means.mean(axis=0)) < 4.5 * np.sqrt(variances / count)).all()
+    assert (abs(squares.mean(axis=1) - variances) < 4.5 * squares.std(axis=1) / count**0.5).all()
+    with pytest.raises(bp.InputError, match="model"):
+        Twin("SpatialError", n=15).model.simulate(posterior)
+
+
+def test_the_pymc_model_of_a_pure_autoregression_compiles():
+    data, links = dense.random_map()
+    graph = bp.SpatialLag("y ~ 0", data, links).pymc
+    assert np.isfinite(graph.compile_logp()(graph.initial_point()))
+
+
 def test_dcar_with_equal_deltas_is_car():
     data, links = dense.random_map(islands=1)
     car = bp.CAR("y ~ x", data, links).fit()
