@@ -62,7 +62,15 @@ def test_an_id_cannot_become_a_spreadsheet_formula(run):
     assert pd.read_csv("out.csv")["name"][0] == "'=1+1"
 
 
-def test_an_interrupt_while_writing_leaves_none_of_the_files(run, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A background job starts with Ctrl-C ignored, and the command line respects that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_while_writing_leaves_none_of_the_files(run, monkeypatch, interruptible):
     def interrupted(table, path):
         path.write_text("half")
         signal.raise_signal(signal.SIGINT)
