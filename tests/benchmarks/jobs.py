@@ -149,17 +149,6 @@ def neighbayes_sample(data, links, name, later):
     return first_and_later(run, ["beta", "rho", "sigma"], later)
 
 
-def start_up(data, links):
-    """Run with empty caches. Loading the package's own modules counts against the first fit."""
-    imported = timed(lambda: __import__("pymc"))[0]
-    built, model = timed(lambda: lattice_model("lag", data[:225], links[:225, :225]))
-    return {
-        "import": imported,
-        "fit": built + timed(model.fit)[0],
-        "sample": timed(lambda: model.sample(progressbar=False))[0],
-    }
-
-
 def multilevel(data, links):
     import bayespar as bp
 

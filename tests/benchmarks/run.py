@@ -177,16 +177,18 @@ def sampling(bench):
 
 
 def start_up(bench):
-    def once():
+    def once(call, name):
         with tempfile.TemporaryDirectory() as empty:
             caches = {"NUMBA_CACHE_DIR": empty, "PYTENSOR_FLAGS": f"base_compiledir={empty}"}
-            return bench.ours("start_up", bench.data("lattice", "counties"), **caches)
+            return bench.ours(call, name, script="start_up.py", **caches)
 
-    runs = [once() for _ in range(7)]
-    found = {key: median(run[key] for run in runs) for key in runs[0]}
-    header("With empty caches", "Time", f"Multiple of `import pymc` ({found['import']:.2f} s)")
-    for key in ("fit", "sample"):
-        row(f"First `{key}()`", f"{found[key]:.2f} s", f"{found[key] / found['import']:.1f}x")
+    header("With empty caches", "Model", "Time", "`import pymc`", "Multiple")
+    for call in ("fit", "sample"):
+        for name in ("SpatialLag", "DCAR"):
+            runs = [once(call, name) for _ in range(7)]
+            times = [f"{median(run[key] for run in runs):.2f} s" for key in ("seconds", "import")]
+            multiple = median(run["seconds"] / run["import"] for run in runs)
+            row(f"First `{call}()`", name, *times, f"{multiple:.1f}x")
 
 
 def multilevel(bench):
