@@ -12,6 +12,7 @@ from bayespar._design.groups import Grouping, parse_group_term
 from bayespar._design.rank import require_full_rank
 from bayespar._errors import InputError, choose, examples, warn
 from bayespar._weights import SCALES, Weights, align, as_weights, scaled
+from bayespar._weights.ids import check_ids, match
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,25 @@ class Design:
     def with_response(self, y: np.ndarray) -> "Design":
         """The same design for other values of the response."""
         return replace(self, y=np.array(y, dtype=float))
+
+    def subset(self, kept: np.ndarray) -> "Design":
+        """These units alone, with the weights cut and the terms lagged again."""
+        weights = None if self.weights is None else self.weights.subset(self.ids[kept])
+        x = self.with_lags(self.unlagged[kept], weights)
+        require_full_rank(x, self.names)
+        rows = {name: getattr(self, name)[kept] for name in ("y", "offset", "case_weights")}
+        groups = tuple(group.subset(kept) for group in self.groups)
+        return replace(self, x=x, weights=weights, frame=self.frame[kept], groups=groups, **rows)
+
+    def read_rows(self, data: pd.DataFrame, id: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+        """Other rows, indexed by their ids, and their positions among these units, or -1."""
+        named = id is None and self.ids.name in getattr(data, "columns", ())
+        ids = unit_ids(data, str(self.ids.name) if named else id)
+        if not len(ids):
+            raise InputError("The data have no rows. Leave data out to predict the fitted units.")
+        at = match(self.ids, ids)
+        check_ids(self.ids[at[at >= 0]], "the data")
+        return with_index_columns(data).set_axis(ids), at
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The unlagged columns and the offset for other rows."""
@@ -121,6 +141,12 @@ def unit_ids(data: pd.DataFrame, id: str | None) -> pd.Index:
             "Keep one row for each unit, or name a column of unique ids with id=."
         )
     return ids
+
+
+def with_index_columns(data: pd.DataFrame) -> pd.DataFrame:
+    """The table with each named level of its index as a column too, for a formula to use."""
+    names = [n for n in data.index.names if isinstance(n, str) and n not in data.columns]
+    return data.assign(**{name: data.index.get_level_values(name) for name in names})
 
 
 def _lagged_columns(durbin: Any, encoder: Encoder) -> tuple[int, ...]:
@@ -203,7 +229,7 @@ def build_design(
     ids = unit_ids(data, id)
     if not len(data):
         raise InputError("The data have no rows. Check the table or its filter.")
-    bare = response.strip("`")
+    data, bare = with_index_columns(data), response.strip("`")
     group_terms = [term for text in groups for term in parse_group_term(text, data.columns)]
     right = " + ".join([predictors, *offsets, *(term.effects for term in group_terms)])
     require_names(right, data.columns)

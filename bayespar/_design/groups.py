@@ -1,12 +1,13 @@
 """Group effects in a formula: `(1 + x | g)`, `(1 + x || g)` and `(1 | outer / inner)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayespar._design.formula import Encoder, split_terms
 from bayespar._errors import InputError, examples
+from bayespar._weights.ids import match, show
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,22 @@ class GroupTerm:
             return pd.Index(np.asarray(frame[self.columns[0]]))
         first, *rest = (frame[name].astype(str) for name in self.columns)
         return pd.Index(first.str.cat(rest, sep=":"))
+
+    def labels_like(self, fitted: pd.DataFrame, new: pd.DataFrame) -> pd.Index:
+        """The new rows' groups, spelt as the fitted ones are, so that 1.0 and "1" are 1."""
+        self.labels(new)
+        spelt = {}
+        for name in self.columns:
+            if (gaps := new[name].isna()).any():
+                raise InputError(
+                    f"{name} is missing for {show(new.index[gaps])}. Give a known group, or any "
+                    "new label for a new one."
+                )
+            known, given = (pd.Index(np.asarray(frame[name])) for frame in (fitted, new))
+            known, distinct = known.unique(), given.unique()
+            found = match(known, distinct)[distinct.get_indexer(given)]
+            spelt[name] = np.where(found < 0, given.astype(object), known[found].astype(object))
+        return self.labels(pd.DataFrame(spelt, dtype=object))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +64,22 @@ class Grouping:
         encoder, z = Encoder.learn(term.effects, frame)
         codes, levels = term.labels(frame).factorize(sort=True)
         return cls(term, codes, levels.rename(":".join(term.columns)), z, encoder.names, encoder)
+
+    def subset(self, kept: np.ndarray) -> "Grouping":
+        """These units, and the groups that still have any."""
+        used, codes = np.unique(self.codes[kept], return_inverse=True)
+        return replace(self, codes=codes, levels=self.levels[used], z=self.z[kept])
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+        """z for other rows."""
+        assert self.encoder is not None
+        z = self.encoder(frame)
+        if (gaps := ~np.isfinite(z).all(axis=1)).any():
+            raise InputError(
+                f"The effects of {self.name} have missing or infinite values for "
+                f"{show(frame.index[gaps])}. Fill them in, or leave those rows out."
+            )
+        return z
 
 
 def parse_group_term(text: str, columns: pd.Index) -> list[GroupTerm]:

@@ -84,6 +84,10 @@ class Engine:
         """A table of `mean`, `sd`, `lower` and `upper` by unit, for the fitted or new units."""
         raise NotImplementedError
 
+    def group_effects(self, result: Any, known: Any, alpha: float) -> Any:
+        """The like table by grouping, group and effect. `known` is the result's `Uncertainty`."""
+        raise NotImplementedError
+
     def with_design(self, design: Design) -> "Engine":
         """The same model, sharing its caches, for another response on the same units."""
         raise NotImplementedError

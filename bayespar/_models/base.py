@@ -47,6 +47,16 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
     def _design(self) -> Design:
         return self._engine.design
 
+    @property
+    def _kind(self) -> str:
+        """What gives the parameters their meaning, apart from their names."""
+        chosen = (self._options.get(name) for name in ("family", "errors", "group_errors"))
+        return ", ".join(filter(None, (self._title, *chosen, self._design.scale)))
+
+    def _remade(self, design: Design, **changes: Any) -> Self:
+        """A model of this class for another design, with some options changed."""
+        return object.__new__(type(self))._assemble(design, **self._options | changes)
+
     def _with_response(self, y: np.ndarray) -> Self:
         """The same model for other values of the response, sharing everything else."""
         other = copy.copy(self)
@@ -125,7 +135,7 @@ class Model(InferenceMethods, PredictionMethods, OutputMethods):
         settings = Settings(draws, chains, random_seed, progressbar, tune, target_accept)
         with blas_threads(len(self._design.y)):
             posterior = self._engine.sample(method, settings)
-        posterior["posterior"].attrs["model"] = self._title
+        posterior["posterior"].attrs |= {"model": self._title, "kind": self._kind}
         return posterior
 
     def simulate(self, params: Any, draws: int = 1, random_seed: Any = None) -> pd.DataFrame:

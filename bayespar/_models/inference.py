@@ -36,6 +36,7 @@ class InferenceMethods:
 
     _engine: Engine
     _options: dict[str, Any]
+    _remade: Callable[..., Any]
     _uncertainty: Callable[..., Any]
 
     def _require_own(self, result: Any) -> None:
@@ -123,11 +124,10 @@ class InferenceMethods:
 
     def _restricted(self, with_lags: bool) -> Iterator[tuple[str, Engine]]:
         """This model without each term, and with independent errors if it contains those."""
-        engine, kind = self._engine, type(self)
+        engine = self._engine
 
         def make(design: Any, **changes: Any) -> Engine:
-            other: Any = kind.__new__(kind)
-            return other._assemble(design, **self._options | {"priors": None} | changes)._engine
+            return self._remade(design, priors=None, **changes)._engine
 
         for name, columns in ratios.term_columns(engine.design, with_lags).items():
             yield name, make(ratios.without_columns(engine.design, columns))

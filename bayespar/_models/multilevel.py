@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design, build_design
-from bayespar._design.design import require_column, unit_ids
+from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._errors import InputError, choose
 from bayespar._families import check_family
 from bayespar._inference.engine import Engine
@@ -103,6 +103,7 @@ class Multilevel(Model):
         choose("logdet", logdet, METHODS)
         choose("group_errors", group_errors, ("sar", "car"))
         keep, gaussian, ids = check_family(family, trials), family == "gaussian", unit_ids(data, id)
+        data = with_index_columns(data)
         choose("errors", errors, ("iid", *SPATIAL, *SERIES) if gaussian else _LATENT)
         options: dict[str, Any] = {
             "order": order,
@@ -196,20 +197,6 @@ class Multilevel(Model):
         params, process = self._vector(result), self._engine.process
         process.require_admissible(process.working(params))
         return Estimated(params)
-
-    def group_effects(self, result: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.
-
-        For a fit or a posterior it includes the uncertainty of the parameters. A dict or Series
-        of parameters, such as `fit.params`, is taken as known.
-        """
-        normal_quantile(alpha)
-        if not isinstance(self._engine, MultilevelEngine):
-            raise InputError(
-                "group_effects is for the Gaussian family. Read the effects of this model from "
-                "its fit or its posterior."
-            )
-        return prediction.group_effects(self._engine.process, self._uncertainty(result), alpha)
 
     def predict(
         self,

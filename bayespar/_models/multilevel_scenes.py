@@ -8,12 +8,11 @@ import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._inference.multilevel.prediction import Scene
-from bayespar._models.scenes import Rows, joint_weights, row_ids, row_precisions
-from bayespar._structures.multilevel.effects import Tier
+from bayespar._models.scenes import Rows, joint_weights, row_precisions
 from bayespar._structures.multilevel.links import cut, inverse_distance
 from bayespar._structures.multilevel.process import SPATIAL, Process, group_places, make_errors
 from bayespar._weights import Weights, as_points
-from bayespar._weights.ids import match, show
+from bayespar._weights.ids import show
 
 
 def fitted_scene(process: Process) -> Scene:
@@ -25,36 +24,6 @@ def fitted_scene(process: Process) -> Scene:
     arrays = design.x, design.offset, effects.z, effects.cells, design.case_weights, *codes
     x, offset, z, cells, precisions, *codes = (np.concatenate([a, a]) for a in arrays)
     return Scene(x, offset, z, codes, cells, precisions, None)
-
-
-def _labels(tier: Tier, old: pd.DataFrame, new: pd.DataFrame) -> pd.Index:
-    """The new rows' groups, spelt as the fitted ones are, so that 1.0 is 1."""
-    term, spelt = tier.terms[0].grouping.term, {}
-    term.labels(new)
-    for name in term.columns:
-        if (gaps := new[name].isna()).any():
-            raise InputError(
-                f"{name} is missing for {show(new.index[gaps])}. Give a known group, or any new "
-                "label for a new one."
-            )
-        known, given = pd.Index(np.asarray(old[name])).unique(), pd.Index(np.asarray(new[name]))
-        found = match(known, given.unique())[given.unique().get_indexer(given)]
-        spelt[name] = np.where(found < 0, given.astype(object), known[found].astype(object))
-    return term.labels(pd.DataFrame(spelt, dtype=object))
-
-
-def _effect_columns(process: Process, frame: pd.DataFrame) -> np.ndarray:
-    columns = []
-    for term in process.effects.terms:
-        assert term.grouping.encoder is not None
-        z = term.grouping.encoder(frame)
-        if (gaps := ~np.isfinite(z).all(axis=1)).any():
-            raise InputError(
-                f"The effects of {term.grouping.name} have missing or infinite values for "
-                f"{show(frame.index[gaps])}. Fill them in, or leave those rows out."
-            )
-        columns.append(z @ term.change)
-    return np.hstack(columns)
 
 
 def _links(
@@ -96,12 +65,11 @@ def _links(
 def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
     """The fitted units and then these rows, and the ids to report."""
     design, effects, options = process.design, process.effects, process.options
-    ids, seen = row_ids(design, rows)
-    frame = rows.data.set_axis(ids)
+    frame, seen = design.read_rows(rows.data, rows.id)
     x, offset = design.encode(frame)
     codes: list[Any] = []
     for tier in effects.tiers:
-        labels = _labels(tier, design.frame, frame)
+        labels = tier.terms[0].grouping.term.labels_like(design.frame, frame)
         found = tier.labels.astype(object).get_indexer(labels)
         found[found < 0] = len(tier.members) + labels[found < 0].factorize()[0]
         codes.append(np.append(tier.codes, found))
@@ -130,5 +98,6 @@ def new_scene(process: Process, rows: Rows, kind: str) -> tuple[Scene, pd.Index]
         plain = dict(options) | {"per_group": ()}
         errors = make_errors(plain, cells, both, weights, design.scale, precisions)
     x = design.with_lags(np.vstack([design.unlagged, x]), weights)
-    z = np.vstack([effects.z, _effect_columns(process, frame)])
-    return Scene(x, np.append(design.offset, offset), z, codes, cells, precisions, errors), ids
+    z = np.hstack([term.grouping.encode(frame) @ term.change for term in effects.terms])
+    z, offset = np.vstack([effects.z, z]), np.append(design.offset, offset)
+    return Scene(x, offset, z, codes, cells, precisions, errors), frame.index

@@ -22,6 +22,7 @@ class PredictionMethods:
 
     _engine: Engine
     _title: str
+    _kind: Any
     _vector: Callable[[Any], np.ndarray]
 
     def _uncertainty(self, result: Any, small_sample: bool = False) -> Uncertainty:
@@ -36,15 +37,15 @@ class PredictionMethods:
                 region.require_admissible(params[place])
             return Estimated(params)
         if isinstance(result, Fit):
-            if result.model._title == self._title and result._engine.names == engine.names:
+            if result.model._kind == self._kind and result._engine.names == engine.names:
                 freedom = result.nobs, max(result.nobs - len(engine.names) + 1, 1)
                 estimate = result._estimate
                 return Estimated(estimate.params, estimate.cov, freedom if small_sample else None)
         elif "posterior" in getattr(result, "children", ()):
             group = result["posterior"]
             terms = tuple(group.coords["term"].to_numpy()) if "term" in group.coords else ()
-            title = group.attrs.get("model", self._title)
-            if (title, terms) == (self._title, engine.design.names):
+            labels = group.attrs.get("model", self._title), group.attrs.get("kind", self._kind)
+            if (*labels, terms) == (self._title, self._kind, engine.design.names):
                 draws = engine.draws(result)
                 if draws.shape[1] == len(engine.names):
                     return Sampled(draws)
@@ -67,6 +68,18 @@ class PredictionMethods:
         normal_quantile(alpha)
         with blas_threads(len(self._engine.design.y)):
             return impacts(self._engine, self._uncertainty(result), alpha, bool(per_unit))
+
+    def group_effects(self, result: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.
+
+        For a fit or a posterior it includes the uncertainty of the parameters; a fit of counts
+        includes only that of the coefficients. A dict or Series, such as `fit.params`, is taken
+        as known. With a count family, the effects are on the link's scale.
+        """
+        normal_quantile(alpha)
+        if not self._engine.design.groups:
+            raise InputError("The formula has no group effects. Add one, such as (1 | group).")
+        return self._engine.group_effects(result, self._uncertainty(result), alpha)
 
     def predict(
         self,
@@ -105,6 +118,7 @@ class PredictionMethods:
         engine, design = self._engine, self._engine.design
         normal_quantile(alpha)
         if not isinstance(engine, LatticeEngine) and kind != "change":
+            self._uncertainty(result)
             given = {"weights": weights, "kind": kind}
             options |= {name: value for name, value in given.items() if value is not None}
             return engine.predict(result, data, alpha=alpha, id=id, **options)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design
-from bayespar._design.design import read_case_weights, unit_ids
+from bayespar._design.design import read_case_weights
 from bayespar._errors import InputError
 from bayespar._inference.impacts import lag_alone
 from bayespar._inference.predictors import Scene
 from bayespar._structures import Dependence, Structure
 from bayespar._weights import Points, Weights, align, as_points, as_weights, locate
-from bayespar._weights.ids import check_ids, is_row_numbers, match, show
+from bayespar._weights.ids import is_row_numbers, match, show
 from bayespar._weights.points import geometry_of
 
 
@@ -62,17 +62,6 @@ def places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any] | None:
     return Points(points.xy[rows], ids, points.geographic), own
 
 
-def row_ids(design: Design, rows: Rows) -> tuple[pd.Index, np.ndarray]:
-    """The rows' ids, and their positions among the fitted units, or -1."""
-    named = rows.id is None and design.ids.name in getattr(rows.data, "columns", ())
-    ids = unit_ids(rows.data, str(design.ids.name) if named else rows.id)
-    if not len(ids):
-        raise InputError("The data have no rows. Leave data out to predict the fitted units.")
-    at = match(design.ids, ids)
-    check_ids(design.ids[at[at >= 0]], "the data")
-    return ids, at
-
-
 def _encode(design: Design, frame: pd.DataFrame) -> np.ndarray:
     return np.column_stack(design.encode(frame))
 
@@ -85,14 +74,15 @@ def _with_lags(design: Design, plain: np.ndarray, weights: Weights | None) -> np
 def changed_scene(model: Any, rows: Rows) -> Scene:
     """The fitted units, with the differences that these rows make to their columns."""
     design = model._design
-    ids, at = row_ids(design, rows)
+    frame, at = design.read_rows(rows.data, rows.id)
+    ids = frame.index
     if (at < 0).any():
         raise InputError(
             f'kind="change" is for fitted units, and {show(ids[at < 0])} are not among them. '
             "Give the changed rows under their own ids."
         )
-    frame, before = rows.data.set_axis(ids), design.frame.iloc[at].set_axis(ids)
-    if not frame.columns.isin(before.columns).any():
+    before = design.frame.iloc[at].set_axis(ids)
+    if not rows.data.columns.isin(before.columns).any():
         raise InputError(
             f"The data have none of the model's columns. Give some of {show(before.columns)}."
         )
@@ -171,8 +161,8 @@ def scene_of(model: Any, rows: Rows, kind: str) -> tuple[Scene, pd.Index]:
     for name, option in (("error_weights", "error_weights"), ("coords", "points")):
         if getattr(rows, name) is not None and model._options.get(option) is None:
             raise InputError(f"This model was built without {name}. Leave {name}= out.")
-    ids, at = row_ids(design, rows)
-    given, new = _encode(design, rows.data.set_axis(ids)), at < 0
+    frame, at = design.read_rows(rows.data, rows.id)
+    ids, given, new = frame.index, _encode(design, frame), at < 0
     noisy = kind not in ("trend", "mean")
     spatial = dependence.size if noisy else kind == "mean" and dependence.lag is not None
     if not (spatial or design.lagged):

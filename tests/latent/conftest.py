@@ -20,5 +20,4 @@ def fitted(request):
 
 @pytest.fixture
 def sids():
-    data, weights = bp.datasets.nc_sids()
-    return data.assign(county_id=data.index), weights
+    return bp.datasets.nc_sids()

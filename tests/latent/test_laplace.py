@@ -12,13 +12,30 @@ from tests.latent.twins import SIDS
 
 def test_independent_effects_agree_with_lme4(sids, reference):
     expected = reference["nc_sids_poisson_iid_laplace"]
-    fit = bp.OLS(f"{SIDS} + (1 | county_id)", sids[0], family="poisson").fit()
+    fit = bp.OLS(f"{SIDS} + (1 | CNTY_ID)", sids[0], family="poisson").fit()
     assert fit.params.to_numpy()[:2] == pytest.approx(expected["coefficients"], rel=1e-3)
     assert fit.group_cov.loc["Intercept", "Intercept"] == pytest.approx(
         expected["group_variance"], rel=1e-3
     )
     assert fit.llf == pytest.approx(expected["llf"], abs=1e-3)
     assert "Laplace approximation" in str(fit.summary())
+
+
+@pytest.mark.parametrize("family", ["binomial", "bernoulli"])
+def test_group_effects_are_their_normal_about_the_dense_mode(family):
+    twin = twins.Twin(family, *twins.table())
+    fit = twin.model.fit()
+    params, data, q = fit.params, twin.data, len(fit.group_cov)
+    z = np.column_stack([(data.g == j) * v for j in range(15) for v in (1, data.z)[:q]])
+    prior = np.kron(np.eye(15), twin.group_cov(params)[:q, :q])
+    (trend, covariance), (_, eta, spread) = twin.moments(params), twin.laplace(params)
+    gain = prior @ z.T @ np.linalg.pinv(covariance, 1e-10, hermitian=True)
+    sd = np.sqrt(np.diag(prior - gain @ z @ prior + gain @ spread @ gain.T))
+    table = twin.model.group_effects(params, alpha=0.2)
+    assert table["mean"].to_numpy() == pytest.approx(gain @ (eta - trend), abs=1e-5)
+    assert (table["upper"] - table["mean"]).to_numpy() == pytest.approx(1.281552 * sd, rel=1e-4)
+    assert table["sd"].to_numpy() == pytest.approx(sd, rel=1e-4)
+    pd.testing.assert_frame_equal(twin.model.group_effects(fit), fit.group_effects)
 
 
 def test_a_model_without_effects_agrees_with_glm_in_r(sids):

@@ -192,3 +192,14 @@ def test_the_pymc_model_draws_from_its_priors():
     level, slope, both = prior["group_cov"].to_numpy().T
     assert np.mean(both**2 / (level * slope)) == pytest.approx(0.2, abs=0.035)
     assert (found["prior_predictive"]["y"] <= data["total"].drop(3).to_numpy()).all()
+
+
+@pytest.mark.slow
+def test_a_posteriors_group_effects_summarise_their_draws():
+    model = twins.Twin("bernoulli", *twins.table()).model
+    posterior = model.sample(random_seed=0, progressbar=False)
+    draws = posterior["posterior"]["group_effects"].to_numpy().reshape(-1, 15)
+    table = model.group_effects(posterior, alpha=0.2)
+    expected = draws.mean(axis=0), draws.std(axis=0), *np.quantile(draws, [0.1, 0.9], axis=0)
+    np.testing.assert_allclose(table.to_numpy().T, expected, atol=1e-10)
+    assert table.index[3] == ("g", 3, "Intercept")

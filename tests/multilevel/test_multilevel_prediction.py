@@ -161,3 +161,16 @@ def test_the_prior_on_a_general_covariance_is_lkj():
         correlation = parts[:, cov] / np.sqrt(parts[:, first] * parts[:, second])
         # Under LKJ(2) in three dimensions, each correlation has variance 1 / 6.
         assert correlation.var() == pytest.approx(1 / 6, rel=0.08)
+
+
+def test_a_formula_may_name_the_levels_of_the_index():
+    params, options = twin.params("ar1"), twin.options("ar1")
+    model = bp.Multilevel(twin.FORMULA, OLD.set_index(["g", "t"]), **options)
+    table = model.predict(params, DATA[NEW].set_index(["g", "t"]))
+    assert_table(table, *twin.condition(*twin.moments("ar1", DATA, LINKS), DATA.y, NEW))
+
+
+def test_a_fit_with_other_errors_is_refused():
+    sar, lag = (bp.Multilevel(twin.FORMULA, DATA, LINKS, errors=name) for name in ("sar", "lag"))
+    with pytest.raises(bp.InputError, match="another model"):
+        lag.predict(sar.fit())

@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -5,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import logit
 
 import bayespar as bp
 from tests import dense
+from tests.latent import twins
+from tests.multilevel import twin
 from tests.prediction import cases
 
 
@@ -34,6 +38,52 @@ def test_each_block_is_predicted_by_a_fit_that_never_saw_it(world, name, buffer)
     assert (found["block"][block] == "a").all()
     np.testing.assert_allclose(found["mean"][block], mean[block[hidden]], atol=1e-6)
     assert (found["sd"][block] ** 2 > variance[block[hidden]]).all()
+
+
+@pytest.mark.parametrize("name", twin.ERRORS)
+def test_a_multilevel_block_is_kriged_from_its_groups_and_neighbours(name):
+    data, links = twin.table()
+    data = data.sort_values("t")
+    links = links[np.ix_(data.index, data.index)]
+    weights, block = bp.Weights(links, data.index), ((data.g == 4) | (data.X > 0.8)).to_numpy()
+
+    def model(rows):
+        return bp.Multilevel(twin.FORMULA, rows, weights.subset(rows.index), errors=name)
+
+    with warnings.catch_warnings():
+        # With so few groups, some folds have a singular covariance.
+        warnings.simplefilter("ignore", bp.SpatialWarning)
+        labels = np.where(block, 0, 1 + data.t % 4)
+        found = bp.cross_validate(model(data), labels).predictions.loc["Multilevel"][block]
+        p = model(data[~block]).fit().params
+    level, both, slope = p[list(twin.COMPONENTS)]
+    spread, noise = twin.errors(name, data, links, p.get("rho", 0))
+    cov = twin.effects(data, np.array([[level, both], [both, slope]])) + p["sigma2"] * noise
+    normal = spread @ twin.design(data) @ p.to_numpy()[:4], spread @ cov @ spread.T
+    mean, sd = twin.condition(*normal, data.y, block)
+    np.testing.assert_allclose(found["mean"], mean, atol=1e-6)
+    assert (found["sd"] > sd).all()
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_counts_are_scored_by_their_own_mass_and_gaps_are_not_scored(family):
+    data, links = twins.table()
+    whole, labels = twins.Twin(family, data, links), np.arange(len(data)) % 4
+    found = bp.cross_validate(whole.model, labels).predictions.loc[whole.name]
+    assert found.index.equals(data.index[whole.seen])
+    block, response = (labels == 0) & whole.seen, whole.model.formula.split()[0]
+    blind = twins.Twin(family, data.assign(**{response: data[response].mask(block)}), links)
+    fit = blind.model.fit()
+    table = fit.predict()[block]
+    np.testing.assert_allclose(found.loc[data.index[block], "mean"], table["mean"], rtol=1e-6)
+    link = np.log if family == "poisson" else logit
+    ends = link(table[["rate_lower", "rate_upper"]].to_numpy().T) + whole.offset[block]
+    np.testing.assert_allclose(ends.mean(axis=0), blind.laplace(fit.params)[1][block], atol=1e-5)
+    z = np.linspace(-8, 8, 4001)[:, None]
+    eta = ends.mean(axis=0) + z * np.ptp(ends, axis=0) / (2 * stats.norm.ppf(0.975))
+    mass = twins.law(family, eta, whole.trials[block]).pmf(whole.y[block])
+    expected = np.log(np.trapezoid(mass * stats.norm.pdf(z), z, axis=0))
+    np.testing.assert_allclose(found.loc[data.index[block], "log_density"], expected, atol=1e-4)
 
 
 def test_one_unit_a_block_gives_the_press_of_least_squares():

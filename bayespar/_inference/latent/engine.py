@@ -29,6 +29,7 @@ from bayespar._inference.latent.search import approach, escape, settle, spatial_
 from bayespar._inference.latent.standardise import sensitivity, standardising_data
 from bayespar._inference.optimise import Maximum, derivatives
 from bayespar._inference.posterior import Pointwise
+from bayespar._inference.uncertainty import Uncertainty
 from bayespar._priors import Priors, is_proper, support
 from bayespar._structures import Structure
 
@@ -298,3 +299,6 @@ class LatentEngine(Engine):
 
     def predict(self, result: Any, data: Any, **options: Any) -> pd.DataFrame:
         return prediction.predict(self, result, data, **options)
+
+    def group_effects(self, result: Any, known: Uncertainty, alpha: float) -> pd.DataFrame:
+        return prediction.group_effects(self, result, alpha)

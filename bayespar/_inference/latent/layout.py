@@ -201,6 +201,11 @@ class Layout:
         return np.hstack(found)
 
     @property
+    def effect_index(self) -> pd.MultiIndex:
+        rows = [(g.name, at, name) for g in self.groups for at in g.levels for name in g.names]
+        return pd.MultiIndex.from_tuples(rows, names=["grouping", "group", "effect"])
+
+    @property
     def effect_labels(self) -> list[str]:
         return [f"{n} | {g.name}[{at}]" for g in self.groups for at in g.levels for n in g.names]
 

@@ -12,14 +12,14 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
-from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, examples
 from bayespar._graph.laplace import by_rows
-from bayespar._inference.latent.pointwise import Sampled
+from bayespar._inference.latent.pointwise import Sampled, integrate
 from bayespar._inference.latent.responses import read_trials
 from bayespar._inference.latent.standardise import sensitivity
 from bayespar._inference.nuts import Settings
 from bayespar._inference.posterior import unit_blocks
+from bayespar._inference.uncertainty import COLUMNS
 from bayespar._progress import progress
 
 if TYPE_CHECKING:
@@ -49,16 +49,18 @@ class Rows:
     a: sparse.csr_array
     unknown: list[np.ndarray]
 
+    def __getitem__(self, at: np.ndarray) -> "Rows":
+        arrays = self.x[at], self.offset[at], self.trials[at], self.a[at]
+        return Rows(self.ids[at], *arrays, [z[at] for z in self.unknown])
+
 
 def _rows(engine: "LatentEngine", data: Any, id: str | None) -> Rows:
     design, layout = engine.design, engine.layout
     if data is None:
         known = [0 * g.z for g in design.groups]
         return Rows(design.ids, design.x, design.offset, engine.trials, layout.a, known)
-    if id is None and isinstance(data, pd.DataFrame) and design.ids.name in data.columns:
-        id = str(design.ids.name)
-    ids = unit_ids(data, id)
-    frame, units = data.set_axis(ids), design.ids.get_indexer(ids)
+    frame, units = design.read_rows(data, id)
+    ids = frame.index
     if (engine.field or design.lagged) and (units < 0).any():
         raise InputError(
             f"The units {examples(ids[units < 0])} are not on this model's map. Add them to the "
@@ -71,10 +73,8 @@ def _rows(engine: "LatentEngine", data: Any, id: str | None) -> Rows:
         x = design.with_lags(everywhere, design.weights)[units]
     groups, unknown = [], []
     for g in design.groups:
-        assert g.encoder is not None
-        codes, z = g.levels.get_indexer(g.term.labels(frame)), g.encoder(frame)
-        if not np.isfinite(z).all():
-            raise InputError(f"The effects of {g.name} have missing values. Fill them in.")
+        labels = g.term.labels_like(design.frame, frame)
+        codes, z = g.levels.astype(object).get_indexer(labels), g.encode(frame)
         groups.append((np.maximum(codes, 0), z * (codes >= 0)[:, None]))
         unknown.append(z * (codes < 0)[:, None])
     if np.ndim(engine.given_trials):
@@ -184,8 +184,6 @@ def _source(
 
         return drawn, params
     given = getattr(result, "params", result)
-    if not hasattr(given, "keys") or set(given.keys()) != set(engine.names):
-        raise InputError(_MISMATCH)
     params = np.array([given[name] for name in engine.names], float)
     cov = np.zeros((len(params),) * 2) if given is result else result.cov_params().to_numpy()
     if not np.isfinite([*params, *np.diag(cov)[: layout.coefficients]]).all():
@@ -217,12 +215,50 @@ def predict(
     if threshold is not None and not (isinstance(threshold, Real) and 0 < float(threshold) < top):
         raise InputError(f"threshold={threshold!r} must be a rate between 0 and {top}.")
     rows, rng = _rows(engine, data, id), Settings(random_seed=random_seed).generator()
-    source, params = _source(engine, result, rows, rng)
+    return _table(engine, rows, *_source(engine, result, rows, rng), alpha, threshold, rng)
+
+
+def held_out(
+    engine: "LatentEngine", fit: Any, units: np.ndarray, y: np.ndarray, alpha: float
+) -> pd.DataFrame:
+    """Predictions for units whose responses y the fit lacked, with the `log_density` of those."""
+    rows, rng = _rows(engine, None, None)[units], np.random.default_rng(0)
+    source, params = _source(engine, fit, rows, rng)
+    eta, dispersion = source(slice(None)), engine.layout.dispersion(params)
+    density = integrate(engine.family, y, eta.mean, eta.deviation**2, rows.trials, dispersion)
+    table = _table(engine, rows, source, params, alpha, None, rng)
+    return table[list(COLUMNS)].assign(log_density=density)
+
+
+def group_effects(engine: "LatentEngine", result: Any, alpha: float) -> pd.DataFrame:
+    """Each group's effects on the scale of the link."""
+    layout, index = engine.layout, engine.layout.effect_index
+    count = len(index)
+    picks = sparse.eye_array(count, layout.size, k=layout.size - count, format="csr")
+    none, known = np.zeros(count), [np.zeros((count, 0))] * len(layout.groups)
+    rows = Rows(index, np.zeros((count, layout.coefficients)), none, none, picks, known)
+    effects = _source(engine, result, rows, np.random.default_rng(0))[0](slice(None))
+    mean = effects.weights @ effects.nodes
+    sd = np.sqrt(effects.weights @ (effects.nodes - mean) ** 2)
+    ends = effects.quantiles(np.array([alpha / 2, 1 - alpha / 2]))
+    return pd.DataFrame(np.column_stack([mean, sd, *ends]), index, list(COLUMNS))
+
+
+def _table(
+    engine: "LatentEngine",
+    rows: Rows,
+    source: Any,
+    params: np.ndarray,
+    alpha: float,
+    threshold: float | None,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    family = engine.family
     dispersion, levels = (
         engine.layout.dispersion(params)[:, None],
         np.array([alpha / 2, 1 - alpha / 2]),
     )
-    names = ["mean", "sd", "lower", "upper", "rate", "rate_sd", "rate_lower", "rate_upper"]
+    names = [*COLUMNS, "rate", "rate_sd", "rate_lower", "rate_upper"]
     names += ["exceedance"] * (threshold is not None)
     table = np.empty((len(names), len(rows.ids)))
     blocks = unit_blocks(len(rows.ids), max(len(params), _REPLICATES))

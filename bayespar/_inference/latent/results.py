@@ -89,9 +89,7 @@ def _group_tables(engine: "LatentEngine", params: np.ndarray, cov: np.ndarray) -
             blocks = (matrix for g, matrix in each if g.name == name)
             tables[name] = pd.DataFrame(block_diag(*blocks), labels, labels)
         found["group_cov"] = tables if len(tables) > 1 else tables[groups[0].name]
-        rows = [(g.name, level, name) for g in groups for level in g.levels for name in g.names]
-        index = pd.MultiIndex.from_tuples(rows, names=["grouping", "group", "effect"])
-        found["group_effects"] = table[layout.starts[0] :].set_axis(index)
+        found["group_effects"] = table[layout.starts[0] :].set_axis(layout.effect_index)
     return found
 
 

@@ -22,7 +22,7 @@ from bayespar._inference.multilevel.prediction import group_effects
 from bayespar._inference.multilevel.priors import PriorModel
 from bayespar._inference.optimise import Maximum, derivatives
 from bayespar._inference.posterior import build_posterior
-from bayespar._inference.uncertainty import Estimated
+from bayespar._inference.uncertainty import Estimated, Uncertainty
 from bayespar._priors import Priors
 from bayespar._structures.multilevel.dense_errors import Spectral
 from bayespar._structures.multilevel.marginal import Point
@@ -206,6 +206,9 @@ class MultilevelEngine(Engine):
         return build_posterior(
             found, self.design, self.coords, dims, pointwise, self._facts(), doubts
         )
+
+    def group_effects(self, result: Any, known: Uncertainty, alpha: float) -> pd.DataFrame:
+        return group_effects(self.process, known, alpha)
 
     def log_densities(self, posterior: Any) -> "_Pointwise":
         return self.pointwise(self.draws(posterior))

@@ -66,7 +66,7 @@ def summarise(process: Process, normal: Normal, known: Uncertainty, alpha: float
 
 
 def group_effects(process: Process, known: Uncertainty, alpha: float) -> pd.DataFrame:
-    """The table of `Multilevel.group_effects`."""
+    """The table of `Model.group_effects`."""
     marginal, tiers = process.marginal, process.effects.tiers[::-1]
     orders = [np.argsort(tier.terms[0].grouping.codes[tier.members]) for tier in tiers]
     changes = [tier.change for tier in tiers]

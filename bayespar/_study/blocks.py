@@ -1,0 +1,66 @@
+"""Cutting a map into blocks."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayespar._errors import InputError
+from bayespar._models.scenes import places
+from bayespar._weights import Points, locate
+
+
+def _along(units: np.ndarray, points: Points | None, links: sparse.csr_array) -> np.ndarray:
+    """The units in order along their longest side, or through the graph from one end of it."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    if points is None:
+        return units[reverse_cuthill_mckee(links[units][:, units])]
+    own = points.cartesian()[units]
+    return units[np.lexsort(own.T[np.argsort(np.ptp(own, axis=0), kind="stable")])]
+
+
+def _compact_blocks(count: int, ids: pd.Index, points: Points | None, links: Any) -> np.ndarray:
+    """Blocks of equal size, by cutting across the longest side again and again."""
+    labels, pending = np.zeros(len(ids), int), [(np.argsort(ids.astype(str)), 0, count)]
+    while pending:
+        units, first, parts = pending.pop()
+        labels[units] = first
+        if parts > 1:
+            units, half = _along(units, points, links), parts // 2
+            cut = len(units) * half // parts
+            pending += [(units[:cut], first, half), (units[cut:], first + half, parts - half)]
+    return labels
+
+
+def block_labels(blocks: Any, coords: Any, models: list[Any]) -> pd.Series:
+    """Each unit's block, from a number of blocks or from the user's labels."""
+    ids = models[0]._design.ids
+    if isinstance(blocks, Integral):
+        if not 2 <= int(blocks) <= len(ids):
+            raise InputError(
+                f"blocks={blocks} must be from 2 to {len(ids):,}, the number of units."
+            )
+        found = (places(model, coords, ids) for model in models)
+        points = next((each[0] for each in found if each is not None), None)
+        links = shared_links(models) if points is None else None
+        return pd.Series(_compact_blocks(int(blocks), ids, points, links), ids, name="block")
+    if isinstance(blocks, pd.Series):
+        blocks = blocks.to_numpy()[locate(blocks.index, ids)]
+    if np.shape(blocks) != (len(ids),) or pd.isna(list(blocks)).any() or len(set(blocks)) < 2:
+        raise InputError(
+            "blocks must be a number of blocks, or a label for every unit, such as data['region'], "
+            "with at least two different labels."
+        )
+    return pd.Series(np.asarray(blocks), ids, name="block")
+
+
+def shared_links(models: list[Any]) -> sparse.csr_array:
+    """The links of the first model that has any, both ways, in the first model's order."""
+    for model in models:
+        if model.weights is not None:
+            links = model.weights.subset(models[0]._design.ids).sparse
+            return sparse.csr_array(links + links.T)
+    raise InputError("No model has weights. Pass coords= or labels for the blocks, with buffer=0.")
