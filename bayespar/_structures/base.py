@@ -73,8 +73,8 @@ class Structure:
 
     @property
     def approximate(self) -> bool:
-        """Whether anything must be verified by `cover`."""
-        return self.determinant.method == "sparse" or self.window is not None
+        """Whether `cover` has anything to verify, or an error to measure."""
+        return self.determinant.method in ("sparse", "stochastic") or self.window is not None
 
     def contains(self, other: "Structure") -> bool:
         """Whether some value of the parameters gives the other's Q, up to a factor."""

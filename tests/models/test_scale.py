@@ -1,5 +1,6 @@
 """The sparse paths against the eigenvalue path, and their memory."""
 
+import re
 import tracemalloc
 
 import arviz as az
@@ -72,15 +73,38 @@ def test_a_large_moving_average_has_the_dense_likelihood():
     assert fit.llf == pytest.approx(expected, abs=1e-6)
 
 
-def test_a_stochastic_fit_is_within_its_stated_error():
+def stated_error(text):
+    return float(re.search(r"stochastic, 24 probes, standard error (\S+)", text)[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "theta", "kind"),
+    [
+        ("SpatialLag", [0.6], "planar"),
+        ("SpatialLag", [-1.7], "planar"),
+        ("SpatialError", [0.95], "directed"),
+        ("SMA", [0.7], "planar"),
+        ("CAR", [0.9], "components"),
+        ("DCAR", [0.9, 0.1], "planar"),
+    ],
+)
+def test_a_stochastic_fit_is_within_the_error_that_its_summary_states(name, theta, kind):
+    links, xy = graph(kind)
+    data = simulated(name, theta, links, xy)
+    found, exact = (
+        dense.model(name, "y ~ x", data, links, logdet=m).fit() for m in ("stochastic", "eigen")
+    )
+    error = stated_error(str(found.summary()))
+    assert 0 < abs(found.llf - exact.llf) < 4 * error < 5
+
+
+def test_a_stochastic_posterior_states_its_error():
     links, xy = graph("planar")
     data = simulated("SpatialLag", [0.6], links, xy)
-    found, exact = (
-        bp.SpatialLag("y ~ x", data, links, logdet=m).fit() for m in ("stochastic", "eigen")
+    posterior = bp.SpatialLag("y ~ x", data, links, logdet="stochastic").sample(
+        random_seed=0, progressbar=False
     )
-    error = found.model._engine.lag.determinant.error
-    assert 0 < abs(found.llf - exact.llf) < 4 * error
-    assert "stochastic" in str(found.summary())
+    assert 0 < stated_error(posterior["posterior"].attrs["computation"]) < 1
 
 
 @pytest.mark.parametrize(
