@@ -20,7 +20,7 @@ import pandas as pd
 
 from bayespar import __version__
 from bayespar._design.formula import Encoder
-from bayespar._errors import InputError
+from bayespar._errors import InputError, warn
 from bayespar._io.atomic import atomic_path
 from bayespar._priors import as_prior
 from bayespar._progress import notice
@@ -28,6 +28,7 @@ from bayespar._study.replication import Outcome, Plan
 from bayespar._weights import Weights
 
 _FORMAT = "bayespar study 1"
+_VERSION = "version of bayespar"
 _SYNC_SECONDS = 5.0
 _HEADER_BYTES = 4096
 
@@ -78,7 +79,7 @@ def _header(plan: Plan) -> dict[str, Any]:
     candidates = [(label, _describe(c.model), c.options) for label, c in plan.candidates.items()]
     return {
         "format": _FORMAT,
-        "version of bayespar": __version__,
+        _VERSION: __version__,
         "random_seed": plan.seed,
         "generating model": _digest(_describe(plan.generator)),
         # A bootstrap's parameters are estimates, whose last digits differ between machines.
@@ -131,10 +132,16 @@ class Checkpoint:
             with atomic_path(self.path) as temporary:
                 temporary.write_text(json.dumps(header) + "\n")
             return {}
+        del header[_VERSION]
         if changed := [name for name in header if self._found.get(name) != header[name]]:
             raise InputError(
                 f"{self.path} belongs to a study with a different {' and '.join(changed)}. "
                 "Give another path, or delete the file to start again."
+            )
+        if (version := self._found.get(_VERSION)) != __version__:
+            warn(
+                f"{self.path} was started by bayespar {version}, and this is {__version__}. Its "
+                "replications are kept. To run them all with this version, give another path."
             )
         finished, spoilt = {}, 0
         with self._open("rb") as file:

@@ -193,6 +193,21 @@ def test_version_1_files_stay_readable(reference):
     assert model.impacts(posterior).loc["INC", "total"] < 0
 
 
+@pytest.mark.parametrize(
+    ("file", "entry", "data"),
+    [
+        ("multilevel-v1.nc", "boston_multilevel_sar", bp.datasets.boston),
+        ("counts-v1.nc", "nc_sids_poisson_iid_laplace", bp.datasets.nc_sids),
+    ],
+)
+def test_version_1_files_with_groups_stay_readable(reference, file, entry, data):
+    fit = bp.load(FILES / file)
+    for found in (fit, fit.model.fit()):
+        assert found.llf == pytest.approx(reference[entry]["llf"], abs=1e-3)
+    pd.testing.assert_frame_equal(fit.group_effects, fit.model.group_effects(fit), rtol=1e-5)
+    assert fit.predict(data()[0][:3])["mean"].notna().all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["OLS", "SMA", "SAC", "DCAR"])
 def test_part_of_any_lattice_posterior_can_be_saved(columbus, path, name):

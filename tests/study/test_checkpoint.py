@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -48,6 +50,15 @@ def test_an_interrupted_study_resumes_where_it_stopped(path, calls, monkeypatch)
     resumed = study().run(checkpoint=path)
     assert calls == [0, 1, 2, 3, 4, 5]
     same(resumed, study().run())
+
+
+def test_a_later_release_resumes_a_version_1_checkpoint(path, calls, monkeypatch):
+    shutil.copy(Path(__file__).parent / "study-v1.jsonl", path)
+    monkeypatch.setattr("bayespar._study.checkpoint.__version__", "99")
+    with pytest.warns(bp.SpatialWarning, match=r"started by bayespar 0\.1\.0"):
+        resumed = study(4).run(checkpoint=path)
+    assert calls == [3]
+    pd.testing.assert_frame_equal(resumed.estimates, study(4).run().estimates, rtol=1e-5)
 
 
 def test_a_study_can_be_lengthened_and_shortened_without_loss(path, calls):
