@@ -18,10 +18,13 @@ class GroupTerm:
     columns: tuple[str, ...]
     correlated: bool = True
 
-    def labels(self, frame: pd.DataFrame) -> pd.Index:
-        """Each row's group. A nested group's label is `outer:inner`."""
+    def _require_columns(self, frame: pd.DataFrame) -> None:
         if absent := [name for name in self.columns if name not in frame.columns]:
             raise InputError(f"The data have no column {examples(absent)} to group by. Add it.")
+
+    def labels(self, frame: pd.DataFrame) -> pd.Index:
+        """Each row's group. A nested group's label is `outer:inner`."""
+        self._require_columns(frame)
         if len(self.columns) == 1:
             return pd.Index(np.asarray(frame[self.columns[0]]))
         first, *rest = (frame[name].astype(str) for name in self.columns)
@@ -29,7 +32,7 @@ class GroupTerm:
 
     def labels_like(self, fitted: pd.DataFrame, new: pd.DataFrame) -> pd.Index:
         """The new rows' groups, spelt as the fitted ones are, so that 1.0 and "1" are 1."""
-        self.labels(new)
+        self._require_columns(new)
         spelt = {}
         for name in self.columns:
             if (gaps := new[name].isna()).any():

@@ -9,7 +9,6 @@ import xarray as xr
 import bayespar
 from bayespar._errors import InputError
 from bayespar._inference import posterior
-from bayespar._inference.conditional import Conditionals
 from bayespar._inference.lattice import LatticeEngine
 from bayespar._results.fit import Fit
 
@@ -24,8 +23,8 @@ def _same_densities(engine: Any, result: xr.DataTree) -> bool:
         return True
     if terms.dims != ("chain", "draw", "unit") or terms.size > posterior.STORED_VALUES:
         return True
-    densities = Conditionals(engine.design, engine.dependence, engine.draws(result))
-    found, stored = densities.log_density(slice(50)), terms[..., :50].to_numpy()
+    first = np.arange(min(50, len(engine.design.y)))
+    found, stored = engine.log_densities(result)(first), terms[..., :50].to_numpy()
     return found.size == stored.size and np.allclose(found.ravel(), stored.ravel(), 1e-3, 1e-3)
 
 

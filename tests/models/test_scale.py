@@ -34,6 +34,12 @@ def graph(kind, n=900):
     return (bp.Weights.knn(xy, 5) if kind == "directed" else bp.Weights.delaunay(xy)).sparse, xy
 
 
+def beside_the_eigenvalue_fit(logdet, name, theta, kind):
+    links, xy = graph(kind)
+    data = simulated(name, theta, links, xy)
+    return [dense.model(name, "y ~ x", data, links, logdet=m).fit() for m in (logdet, "eigen")]
+
+
 @pytest.mark.filterwarnings("ignore:.*lies against the bound")
 @pytest.mark.parametrize(
     ("name", "theta", "kind"),
@@ -51,11 +57,7 @@ def graph(kind, n=900):
     ],
 )
 def test_sparse_fit_equals_the_eigenvalue_fit(name, theta, kind):
-    links, xy = graph(kind)
-    data = simulated(name, theta, links, xy)
-    found, exact = (
-        dense.model(name, "y ~ x", data, links, logdet=m).fit() for m in ("sparse", "eigen")
-    )
+    found, exact = beside_the_eigenvalue_fit("sparse", name, theta, kind)
     assert ((found.params - exact.params).abs() / exact.bse).max() < 1e-3
     assert list(found.bse) == pytest.approx(list(exact.bse), rel=1e-3)
     assert found.llf == pytest.approx(exact.llf, abs=1e-3)
@@ -89,11 +91,7 @@ def stated_error(text):
     ],
 )
 def test_a_stochastic_fit_is_within_the_error_that_its_summary_states(name, theta, kind):
-    links, xy = graph(kind)
-    data = simulated(name, theta, links, xy)
-    found, exact = (
-        dense.model(name, "y ~ x", data, links, logdet=m).fit() for m in ("stochastic", "eigen")
-    )
+    found, exact = beside_the_eigenvalue_fit("stochastic", name, theta, kind)
     error = stated_error(str(found.summary()))
     assert 0 < abs(found.llf - exact.llf) < 4 * error < 5
 
