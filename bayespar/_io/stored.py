@@ -14,6 +14,8 @@ from bayespar._io import limits
 from bayespar._io.cells import Cells
 from bayespar._io.text import read_text
 
+_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
 
 @contextmanager
 def reading(file: Path, kind: str) -> Iterator[None]:
@@ -39,11 +41,18 @@ def _pick(file: Path, option: str, wanted: str | None, names: list[str]) -> str:
     raise InputError(f"{file.name} has {cause}. Choose one with {option}=: {choices}.")
 
 
-def excel(file: Path, sheet: str | None, decimal: str) -> Cells:
-    """Return a sheet's cells as text, so that they get the same checks as a CSV file's."""
+def excel(file: Path, sheet: str | None, decimal: str) -> tuple[Cells, set[str]]:
+    """Return a sheet's cells as text, so that they get the same checks as a CSV file's.
+
+    With them come the cells that were text already and may be decimals or thousands, as 1.234 may.
+    """
     import openpyxl
 
+    unclear: set[str] = set()
+
     def spell(value: Any) -> str:
+        if isinstance(value, str) and _EITHER_MARK.fullmatch(value.strip()):
+            unclear.add(value.strip())
         if isinstance(value, float):
             return repr(value).removesuffix(".0").replace(".", decimal)
         return "" if value is None else str(value).removesuffix(" 00:00:00")
@@ -66,7 +75,8 @@ def excel(file: Path, sheet: str | None, decimal: str) -> Cells:
             if sheet is None and len(with_numbers) == 1:
                 names = with_numbers
             rows = book[_pick(file, "sheet", sheet, names)].values
-            return Cells.from_rows(file, (list(map(spell, row)) for row in rows), multiline=False)
+            cells = Cells.from_rows(file, (list(map(spell, row)) for row in rows), multiline=False)
+    return cells, unclear
 
 
 def parquet(file: Path) -> pd.DataFrame:

@@ -64,11 +64,12 @@ def read_table(
     kind = _kind(
         file, sep=sep, encoding=encoding, header=header, skip=skip, sheet=sheet, layer=layer
     )
+    unclear: set[str] = set()
     if kind == "text":
         cells, sep = delimited.split(file, read_text(file, encoding), sep)
         frame, columns, place = _from_cells(cells, header, skip, ragged=False)
     elif kind == "excel":
-        cells = stored.excel(file, sheet, decimal or ".")
+        cells, unclear = stored.excel(file, sheet, decimal or ".")
         frame, columns, place = _from_cells(cells, header, skip, ragged=True)
     else:
         read = {"parquet": stored.parquet, "stata": stored.stata}.get(kind)
@@ -91,7 +92,7 @@ def read_table(
                 untyped.append(Column(name, words, place))
         elif name in verbatim:
             typed[name] = pd.Series(as_text(pd.Index(frame[name])))
-    for name, values in (typed | convert(untyped, decimal, sep or "")).items():
+    for name, values in (typed | convert(untyped, decimal, sep or "", unclear)).items():
         frame[name] = values.set_axis(frame.index)
     # By value too, so that -999 also covers -999.00.
     if len(numbers := pd.to_numeric(codes, errors="coerce").dropna()):

@@ -16,6 +16,10 @@ _MISSING = r"|NA|(?i:n/a|nan|null|<na>|#n/a|#null!|#div/0!|#value!|#ref!|#num!|#
 # These are fair labels of a factor, so they mean "missing" only among numbers.
 _NO_NUMBER = _MISSING + r"|(?i:na|n\.a\.|none|nil|missing)|\.{1,3}|-{1,3}|[?\x{2013}\x{2014}]"
 _GAPS = r" '\x{a0}\x{202f}\x{2009}\x{2019}"
+_AMBIGUOUS = (
+    "is ambiguous: its mark may separate decimals or thousands. Say which mark is the "
+    'decimal one with decimal="." or decimal=",".'
+)
 
 
 def _number(decimal: str, group: str) -> str:
@@ -65,8 +69,13 @@ def text_of(words: pa.Array) -> pd.Series:
     return pd.Series(blank(words, mask(pc.equal(words, ""))), dtype="str")
 
 
-def convert(columns: list[Column], decimal: str | None, sep: str) -> dict[str, pd.Series]:
-    """Give each column its type. Columns whose decimal mark is plain settle it for the others."""
+def convert(
+    columns: list[Column], decimal: str | None, sep: str, unclear: set[str]
+) -> dict[str, pd.Series]:
+    """Give each column its type. Columns whose decimal mark is plain settle it for the others.
+
+    They do not settle a workbook's `unclear` text, since its numbers are stored without a mark.
+    """
     result, numeric = {}, []
     for column in columns:
         words = blank(column.words, matches(column.words, _NO_NUMBER))
@@ -76,6 +85,10 @@ def convert(columns: list[Column], decimal: str | None, sep: str) -> dict[str, p
             result[column.name] = _labels(column, words)
     seen = {marks for _, _, marks in numeric if len(marks) == 1}
     for column, words, marks in numeric:
+        if len(marks) > 1 and unclear:
+            typed = mask(pc.is_in(words, pa.array(list(unclear), words.type)))
+            if typed.any():
+                column.fail(int(np.argmax(typed)), _AMBIGUOUS)
         mark = marks if len(marks) == 1 else _settle(column, words, seen, sep)
         result[column.name] = _parse(words, mark)
     return result
@@ -130,11 +143,7 @@ def _settle(column: Column, words: pa.Array, seen: set[str], sep: str) -> str:
         return "."
     if seen == {"."} or (seen == {","} and (sep == ";" or not point.any())):
         return next(iter(seen))
-    column.fail(
-        int(np.argmax(comma | point)),
-        "is ambiguous: its mark may separate decimals or thousands. Say which mark is the "
-        'decimal one with decimal="." or decimal=",".',
-    )
+    column.fail(int(np.argmax(comma | point)), _AMBIGUOUS)
 
 
 def _parse(words: pa.Array, mark: str) -> pd.Series:

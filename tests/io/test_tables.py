@@ -191,6 +191,21 @@ def test_a_false_count_of_rows_takes_no_memory(tmp_path):
         read_table(path)
 
 
+@pytest.mark.parametrize(("text", "decimal", "other"), [("1.091", ".", ","), ("1,091", ",", ".")])
+def test_a_workbooks_text_may_be_ambiguous_but_its_numbers_are_not(tmp_path, text, decimal, other):
+    frame, path = (
+        pd.DataFrame({"x": [text, 542], "y": [1.234, 5], "z": [0.5, 2]}),
+        tmp_path / "t.xlsx",
+    )
+    frame.to_excel(path, index=False)
+    with pytest.raises(InputError, match=r"line 2.*column 'x' is ambiguous.*decimal="):
+        read_table(path)
+    assert read_table(path, decimal=decimal).iloc[0].tolist() == [1.091, 1.234, 0.5]
+    assert read_table(path, decimal=other).iloc[0].tolist() == [1091, 1.234, 0.5]
+    frame[["y"]].to_excel(path, index=False)
+    assert read_table(path)["y"].tolist() == [1.234, 5]
+
+
 def test_one_of_several_sheets_or_layers_must_be_chosen(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         for name in "ab":
