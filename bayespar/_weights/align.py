@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayespar._errors import InputError, warn
+from bayespar._io.names import NoColumnError, find_column
 from bayespar._weights.ids import as_index, check_ids, is_row_numbers, match, show
 from bayespar._weights.weights import Weights
 
@@ -14,9 +15,35 @@ _POSITIONS = (
 )
 
 
-def align(weights: Weights, ids: pd.Index) -> Weights:
-    """Return the weights with one row for each of the data's ids, in their order."""
-    if not weights._unnamed and weights._ids.equals(ids):
+def align(weights: Weights, ids: pd.Index, data: pd.DataFrame | None = None) -> Weights:
+    """Return the weights with one row for each of the data's ids, in their order.
+
+    `data` is the table whose rows `ids` label. If it has the column that the weights' ids come
+    from, as a file's header names it, that column says which unit each row is.
+    """
+    keys = None if data is None else _key_column(weights, data)
+    if keys is not None and (order := _order_by_key(weights, ids, keys)) is not None:
+        own = as_index(ids)
+        check_ids(own, "the data")
+        last = weights._aligned_by_key
+        if last is None or not (np.array_equal(last[0], order) and last[1]._ids.identical(own)):
+            last = weights._aligned_by_key = (order, _reorder(weights, order, own))
+        return last[1]
+    result = align_ids(weights, ids)
+    if weights._key_from_file and ids.name is None and is_row_numbers(ids):
+        warn(
+            f"The weights' file takes its ids from a column {weights._ids.name}, and they were "
+            "matched to the data's row numbers instead. Index the data by that column, or "
+            "confirm the row numbers with Weights.read(path, positions=0)."
+        )
+    return result
+
+
+def align_ids(weights: Weights, ids: pd.Index) -> Weights:
+    """Return the weights in the order of ids that are known to be those of the units."""
+    # A result that kept the key's name would be doubted again by every later use.
+    renamed = weights._key_from_file and ids.name is None
+    if not weights._unnamed and not renamed and weights._ids.equals(ids):
         return weights
     if weights.positional:
         _check_positional(weights, ids)
@@ -29,6 +56,42 @@ def align(weights: Weights, ids: pd.Index) -> Weights:
         # A view of the caller's index compares equal to that index without reading it.
         last = weights._aligned = (ids.view(), result)
     return last[1]
+
+
+def _key_column(weights: Weights, data: pd.DataFrame) -> pd.Index | None:
+    """Return the column, or level of the index, that has the name of the weights' ids."""
+    if not isinstance(key := weights._ids.name, str):
+        return None
+    levels = [name for name in data.index.names if name is not None and name not in data.columns]
+    try:
+        name = find_column([*data.columns, *levels], key)
+    except NoColumnError:
+        return None
+    return as_index(data.index.get_level_values(name) if name in levels else data[name])
+
+
+def _order_by_key(weights: Weights, ids: pd.Index, keys: pd.Index) -> np.ndarray | None:
+    """Return each row's unit by the key column, or None where the ids themselves settle it."""
+    if ids.name is not None and keys.equals(ids):
+        return None
+    try:
+        check_ids(keys, "the data")
+        order = _order(weights, keys)
+    except InputError as error:
+        # Row numbers can fit by chance, so they never stand in for a key with a flaw.
+        if ids.name is None and is_row_numbers(ids):
+            raise InputError(
+                f"The weights take their ids from the column {keys.name}. {error}"
+            ) from None
+        return None
+    if ids.name is not None:
+        rival = match(weights._ids, ids)
+        if (rival >= 0).sum() == weights.n and (rival != order).any():
+            raise InputError(
+                f"The weights take their ids from the column {keys.name}, which puts the rows on "
+                f"other units than {ids.name} does. Use id={keys.name!r}, or drop that column."
+            )
+    return order
 
 
 def _reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weights:

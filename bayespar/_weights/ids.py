@@ -80,7 +80,7 @@ def locate(ids: pd.Index, wanted: Any) -> np.ndarray:
 
 def is_row_numbers(ids: pd.Index) -> bool:
     """Whether distinct ids are 0 to n - 1 in some order."""
-    return ids.dtype.kind in "iu" and ids.min() == 0 and ids.max() == len(ids) - 1
+    return ids.dtype.kind in "iu" and len(ids) > 0 and ids.min() == 0 and ids.max() == len(ids) - 1
 
 
 def _kind(ids: pd.Index) -> tuple[bool, int]:

@@ -11,7 +11,7 @@ from bayespar._errors import InputError, choose, warn
 from bayespar._io import limits
 from bayespar._io.cells import fail
 from bayespar._io.text import existing_file, read_text
-from bayespar._weights.align import align
+from bayespar._weights.align import align_ids
 from bayespar._weights.gal import read_gal
 from bayespar._weights.ids import as_index, show
 from bayespar._weights.listing import WHOLE, Listing
@@ -58,6 +58,7 @@ def read(
         links = from_pairs(listing.rows, listing.cols, data, len(listing.ids))
         weights = Weights._adopt(links, listing.ids.rename(header.key))
         weights._unnamed = n - weights.n
+        weights._key_from_file = header.key is not None
         weights._maybe_positions = header.key is None and ids is None
     else:
         place, n = _row_numbers(file, listing, first, header.units or (None if ids is None else n))
@@ -67,8 +68,11 @@ def read(
     if parse is read_edges and values is None:
         _doubt_one_way(file, weights)
     if ids is None:
+        # A header's count catches a misspelt id, and repeating the file's own meaning confirms it.
+        if header.units is None and (values is None or values != header.meaning):
+            _doubt_spellings(file, weights.ids)
         return weights
-    return Weights(weights, ids) if weights.positional else align(weights, ids)
+    return Weights(weights, ids) if weights.positional else align_ids(weights, ids)
 
 
 def _refuse(file: Path, listing: Listing, bad: np.ndarray, message: str) -> NoReturn:
@@ -128,6 +132,20 @@ def _row_numbers(file: Path, listing: Listing, first: int, n: int | None) -> tup
     if (bad := (place < 0) | (place >= n) | pd.Index(place).duplicated()).any():
         raise InputError(f"{problem} to {n - 1 + first}, unlike {show(ids[bad])}. Check the start.")
     return place, n
+
+
+def _doubt_spellings(file: Path, ids: pd.Index) -> None:
+    """Kent, KENT and Kent. would be three units, each with a part of the links."""
+    if ids.dtype.kind == "i":
+        return
+    keys = ids.str.lower().str.replace(r"\.(\D|$)", r"\1", regex=True)
+    if not keys.is_unique:
+        twins = ids[keys == keys[keys.duplicated()][0]]
+        warn(
+            f"{file.name} has ids that differ only in case or a full stop, such as {twins[0]!r} "
+            f"and {twins[1]!r}, and they count as different units. Spell each unit one way, or "
+            "confirm them all with Weights.read(path, ids=...)."
+        )
 
 
 def _doubt_one_way(file: Path, weights: Weights) -> None:

@@ -5,11 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from bayespar._errors import InputError
 from bayespar._weights import lattices, neighbours
 from bayespar._weights.ids import as_index, check_ids, locate, show
+from bayespar._weights.labelled import labelled
 from bayespar._weights.matrix import checked, frozen, is_symmetric, unpack, with_values
 from bayespar._weights.points import as_points
 
@@ -24,6 +26,8 @@ class Weights:
     """
 
     __module__ = "bayespar"
+    # Whether the name of the ids is a column that a file's header asks for.
+    _key_from_file = False
 
     def __init__(self, matrix: Any, ids: Any = None) -> None:
         if isinstance(matrix, Weights):
@@ -51,6 +55,7 @@ class Weights:
         self._cache: dict[Any, Any] = {}
         self._shared: dict[Any, Any] = {}
         self._aligned: tuple[pd.Index, Weights] | None = None
+        self._aligned_by_key: tuple[np.ndarray, Weights] | None = None
 
     @classmethod
     def _adopt(cls, links: csr_array, ids: pd.Index | None) -> Self:
@@ -67,7 +72,7 @@ class Weights:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = ("_cache", "_shared", "_aligned")
+        caches = ("_cache", "_shared", "_aligned", "_aligned_by_key")
         return {name: value for name, value in vars(self).items() if name not in caches}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -176,7 +181,11 @@ class Weights:
     @property
     def sparse(self) -> csr_array:
         """The raw links B, read-only. Use `.copy()` for a matrix to change."""
-        return with_values(self._links, self._links.data.view())
+        links = labelled(
+            with_values(self._links, self._links.data.view()), self._ids, self._positional
+        )
+        links.has_canonical_format = True
+        return links
 
     @property
     def islands(self) -> pd.Index:
@@ -191,10 +200,25 @@ class Weights:
         return self._shared["symmetric"]
 
     def scaled(self, scale: str = "row") -> csr_array:
-        """A copy of W, the links under a model's `scale`. The spatial lag of x is `W @ x`."""
+        """A copy of W, the links under a model's `scale`.
+
+        `W @ x` goes by position, and refuses a Series in another order. `lag` goes by id.
+        """
         from bayespar._weights.scaling import scaled
 
-        return scaled(self, scale).matrix.copy()
+        return labelled(scaled(self, scale).matrix.copy(), self._ids, self._positional)
+
+    def lag(
+        self, values: pd.Series | pd.DataFrame | ArrayLike, scale: str = "row"
+    ) -> pd.Series | pd.DataFrame | np.ndarray:
+        """The spatial lag W x, which for `scale="row"` is the mean over each unit's neighbours.
+
+        A Series or DataFrame is matched to the units by its index, and the result has its rows
+        in the same order. An array must be in the order of `ids`. An island's lag is 0.
+        """
+        from bayespar._weights.lag import spatial_lag
+
+        return spatial_lag(self, values, scale)
 
     def subset(self, ids: Any) -> Self:
         """Keep these units, in this order, and the links among them.
