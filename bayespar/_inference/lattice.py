@@ -100,7 +100,7 @@ class LatticeEngine(Engine):
         """The reduced data, made again if the structure has moved its window."""
         window = self.dependence.errors.window
         if self._reduced is None or not np.array_equal(self._reduced.window, window):  # type: ignore[arg-type]
-            assert self._checked
+            _ = self._checked
             self._reduced = self.dependence.reduce(self.design.x, self.design.y, self.design.offset)
         return self._reduced
 

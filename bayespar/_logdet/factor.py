@@ -1,16 +1,21 @@
 """Factorisations of one sparse matrix: determinant, solves, draws and entries of the inverse."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property
 from importlib.util import find_spec
+from threading import RLock
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, solve_triangular
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
+
+from .._errors import InputError
+from . import cholmod
 
 _DENSE_UP_TO = 128
 _SOLVES_UP_TO = 4_000  # n solves take less time than loading a compiled kernel
@@ -19,6 +24,22 @@ _CHOLMOD_FROM = 30_000  # below this QDLDL is as quick
 
 class NotPositiveDefinite(np.linalg.LinAlgError):
     """A matrix declared symmetric has a pivot that is not positive."""
+
+
+class OutOfMemory(InputError, MemoryError):
+    """A factorisation does not fit in memory, which says nothing about the matrix's rank."""
+
+
+@contextmanager
+def _reporting_memory(matrix: sp.csr_array) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise OutOfMemory(
+            f"A sparse factorisation of {matrix.shape[0]:,} units with {matrix.nnz:,} entries ran "
+            "out of memory. Free some, or use weights with fewer links. For a fit, "
+            'logdet="stochastic" factorises nothing.'
+        ) from error
 
 
 def uses_cholmod(size: int) -> bool:
@@ -31,7 +52,7 @@ def factorise(matrix: Any, symmetric: bool) -> "Factor":
     """Factorise a square matrix, by Cholesky if `symmetric` and by LU otherwise.
 
     Raises `NotPositiveDefinite` if a symmetric matrix is not positive definite, and
-    `numpy.linalg.LinAlgError` if another is singular.
+    `numpy.linalg.LinAlgError` if another is singular. Lack of memory is `OutOfMemory`.
     """
     matrix = _canonical(matrix)
     size = matrix.shape[0]
@@ -110,8 +131,7 @@ class Factor:
         """Factorise a matrix of the same kind, reusing the analysis if its pattern is the same.
 
         This factor stays valid. The Cholesky backends share one workspace between the two, so
-        going back to this one costs a numeric factorisation, and they must not be used from two
-        threads at once.
+        going back to this one costs a numeric factorisation.
         """
         matrix = _canonical(matrix)
         same = np.array_equal(matrix.indptr, self.matrix.indptr) and np.array_equal(
@@ -173,6 +193,9 @@ class _Workspace:
     solver: Any = None
     holds: sp.csr_array | None = None
 
+    def __init__(self) -> None:
+        self.lock = RLock()
+
 
 class _Cholesky(Factor):
     """A sparse Cholesky factor whose backend overwrites its numbers when it is reused."""
@@ -182,16 +205,19 @@ class _Cholesky(Factor):
         _log_pivots(matrix.diagonal())
         self.logdet = _log_pivots(self._pivots())
 
-    @property
-    def _solver(self) -> Any:
+    @contextmanager
+    def _loaded(self) -> Iterator[Any]:
+        """The backend's solver with this matrix's numbers, kept from other threads meanwhile."""
         space = self._workspace
-        if space.holds is not self.matrix:
-            space.holds = None
-            rows = row_numbers(self.matrix)
-            lower = self.matrix.indices <= rows
-            self._load(self.matrix.data[lower], rows[lower], self.matrix.indices[lower])
-            space.holds = self.matrix
-        return space.solver
+        with space.lock:
+            if space.holds is not self.matrix:
+                space.holds = None
+                rows = row_numbers(self.matrix)
+                lower = self.matrix.indices <= rows
+                with _reporting_memory(self.matrix):
+                    self._load(self.matrix.data[lower], rows[lower], self.matrix.indices[lower])
+                space.holds = self.matrix
+            yield space.solver
 
     def _successor(self, matrix: sp.csr_array, same: bool) -> Factor:
         return type(self)(matrix, self._workspace) if same else factorise(matrix, True)
@@ -226,14 +252,16 @@ class _Qdldl(_Cholesky):
             raise NotPositiveDefinite("The matrix has a zero pivot.") from error
 
     def _pivots(self) -> np.ndarray:
-        return self._solver.factors()[1]
+        with self._loaded() as solver:
+            return solver.factors()[1]
 
     def _solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        solver = self._solver
-        return np.array([solver.solve(np.ascontiguousarray(column)) for column in b.T]).T
+        with self._loaded() as solver:
+            return np.array([solver.solve(np.ascontiguousarray(column)) for column in b.T]).T
 
     def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
-        lower, pivots, order = self._solver.factors()
+        with self._loaded() as solver:
+            lower, pivots, order = solver.factors()
         place = np.argsort(order)
         return lower, pivots, None, place, place
 
@@ -252,47 +280,55 @@ class _Cholmod(_Cholesky):
     name = "CHOLMOD"
 
     def _load(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-        from cvxopt import cholmod, matrix, spmatrix
-
-        where = matrix(rows.astype(np.int64)), matrix(columns.astype(np.int64))
-        lower = spmatrix(matrix(values), *where, self.matrix.shape)
-        if self._workspace.solver is None:
-            self._workspace.solver = cholmod.symbolic(lower)
+        space, size = self._workspace, self.matrix.shape[0]
         try:
-            cholmod.numeric(lower, self._workspace.solver)
+            space.solver = cholmod.factorise_lower(values, rows, columns, size, space.solver)
         except ArithmeticError as error:
             raise NotPositiveDefinite("The matrix is not positive definite.") from error
 
     def _pivots(self) -> np.ndarray:
-        from cvxopt import cholmod
-
-        return np.array(cholmod.diag(self._solver)).ravel() ** 2
-
-    def _apply(self, b: np.ndarray, *systems: int) -> np.ndarray:
-        """Solve CHOLMOD's numbered systems in turn: 0 is A, 5 is L', and 8 undoes the ordering."""
-        from cvxopt import cholmod, matrix
-
-        result = matrix(np.asfortranarray(b))
-        for system in systems:
-            cholmod.solve(self._solver, result, sys=system)
-        return np.array(result)
+        with self._loaded() as solver:
+            return cholmod.diagonal(solver) ** 2
 
     def _solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._apply(b, 0)
+        with self._loaded() as solver:
+            return cholmod.solve(solver, b, 0)
 
     def _colour(self, z: np.ndarray) -> np.ndarray:
-        return self._apply(z, 5, 8)
+        with self._loaded() as solver:
+            return cholmod.solve(solver, z, 5, 8)
 
     def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
-        from cvxopt import cholmod
+        units = np.arange(float(self.matrix.shape[0]))[:, None]
+        with self._loaded() as solver:
+            place = cholmod.solve(solver, units, 8).ravel().astype(int)
+            self._workspace.solver = self._workspace.holds = None
+            lower = cholmod.take_lower(solver)
+        roots = lower.data[lower.indptr[:-1]]
+        lower.data /= np.repeat(roots, np.diff(lower.indptr))
+        return lower, roots**2, None, place, place
 
-        place = self._apply(np.arange(float(self.matrix.shape[0]))[:, None], 8).ravel().astype(int)
-        starts, rows, values = (np.array(a).ravel() for a in cholmod.getfactor(self._solver).CCS)
-        # Reading the factor out destroys it.
-        self._workspace.solver = self._workspace.holds = None
-        roots = values[starts[:-1]]
-        values /= np.repeat(roots, np.diff(starts))
-        return sp.csc_array((values, rows, starts)), roots**2, None, place, place
+
+def _superlu(matrix: sp.csr_array, ordering: str) -> SuperLU:
+    try:
+        # Preferring diagonal pivots keeps the fill of the symmetric ordering.
+        return splu(
+            matrix.tocsc(),
+            permc_spec=ordering,
+            diag_pivot_thresh=0.01,
+            relax=1,
+            panel_size=4,
+            options={"SymmetricMode": True},
+        )
+    except (RuntimeError, SystemError) as error:
+        # SuperLU reports a failed allocation with the same type as a zero pivot, or, when its
+        # count of the missing bytes overflows, as an invalid argument.
+        text = str(error).lower()
+        if "singular" in text:
+            raise np.linalg.LinAlgError("The matrix is singular.") from error
+        if any(sign in text for sign in ("alloc", "memory", "invalid arguments")):
+            raise MemoryError(text) from error
+        raise
 
 
 class _SuperLU(Factor):
@@ -301,22 +337,14 @@ class _SuperLU(Factor):
     def __init__(self, matrix: sp.csr_array, order: np.ndarray | None = None) -> None:
         self.matrix = matrix
         self._order = np.arange(matrix.shape[0]) if order is None else order
-        try:
-            # Preferring diagonal pivots keeps the fill of the symmetric ordering.
-            self._lu = splu(
-                (matrix if order is None else matrix[order][:, order]).tocsc(),
-                permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
-                diag_pivot_thresh=0.01,
-                relax=1,
-                panel_size=4,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("The matrix is singular.") from error
+        with _reporting_memory(matrix):
+            ordered = matrix if order is None else matrix[order][:, order]
+            self._lu = _superlu(ordered, "MMD_AT_PLUS_A" if order is None else "NATURAL")
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
-        return float(np.log(np.abs(self._lu.U.diagonal())).sum())
+        with _reporting_memory(self.matrix):
+            return float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
     def _solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
         result = np.empty(b.shape)

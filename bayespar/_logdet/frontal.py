@@ -8,10 +8,10 @@ from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError
+from .._jit import jit
 from .._progress import notice
 from .eigen import free_memory
 from .factor import row_numbers, side_by_side
@@ -95,7 +95,7 @@ class FrontalValues(Values):
         return _logdet(*layout, numbers, *self._room, self.symmetric, self._stop)
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _logdet(
     own: np.ndarray,
     children: np.ndarray,
@@ -154,7 +154,7 @@ def _logdet(
     return total
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _eliminate(front: np.ndarray, count: int, symmetric: bool, scratch: np.ndarray) -> float:
     """Eliminate the first `count` units of a front in place, and sum the logs of their pivots."""
     width, total = len(front), 0.0

@@ -6,10 +6,11 @@ that clique is kept as one *element*. Units with the same neighbours merge into 
 """
 
 import numpy as np
-from numba import njit
+
+from .._jit import jit
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def minimum_degree(
     starts: np.ndarray, links: np.ndarray, most_work: float, stop: np.ndarray
 ) -> tuple:
@@ -150,7 +151,7 @@ def minimum_degree(
     return work, pivots[:count], parent, weight, spans, cliques[:used], follower
 
 
-@njit(cache=True)
+@jit()
 def _enlist(i: int, degree: int, head: np.ndarray, after: np.ndarray, before: np.ndarray) -> None:
     after[i], before[i] = head[degree], -1
     if head[degree] >= 0:
@@ -158,7 +159,7 @@ def _enlist(i: int, degree: int, head: np.ndarray, after: np.ndarray, before: np
     head[degree] = i
 
 
-@njit(cache=True)
+@jit()
 def _delist(i: int, degree: int, head: np.ndarray, after: np.ndarray, before: np.ndarray) -> None:
     if after[i] >= 0:
         before[after[i]] = before[i]
@@ -168,14 +169,14 @@ def _delist(i: int, degree: int, head: np.ndarray, after: np.ndarray, before: np
         head[degree] = after[i]
 
 
-@njit(cache=True)
+@jit()
 def _merge(i: int, j: int, weight: np.ndarray, follower: np.ndarray, tail: np.ndarray) -> None:
     """Append j's units to i's, so that every unit that was ever merged stays in one run."""
     follower[tail[i]], tail[i] = j, tail[j]
     weight[i], weight[j] = weight[i] + weight[j], 0
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def children_first(
     pivots: np.ndarray, parent: np.ndarray, follower: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

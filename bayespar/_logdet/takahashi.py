@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
+from .._jit import jit
 from .._progress import progress
 
 _WORK_PER_CALL = 2e8  # compiled code cannot be interrupted, so it runs in short calls
@@ -47,7 +47,7 @@ def inverse_entries(
     return entries
 
 
-@njit(cache=True)
+@jit()
 def _close(seed_starts: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The strictly lower pattern after elimination: each column passes its rows to its parent."""
     size = seed_starts.size - 1
@@ -74,7 +74,7 @@ def _close(seed_starts: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.nd
     return starts, index[: starts[size]]
 
 
-@njit(cache=True)
+@jit()
 def _spread(
     starts: np.ndarray, index: np.ndarray, own_starts: np.ndarray, own: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
@@ -88,7 +88,7 @@ def _spread(
     return values
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _recur(
     starts: np.ndarray,
     index: np.ndarray,

@@ -49,9 +49,10 @@ class Conditional(OneMatrix):
         )
 
     def _factor(self, theta: np.ndarray) -> Factor:
-        if self._last is None or self._last[0] != theta.tobytes():
-            self._last = theta.tobytes(), factorise(self.precision(theta), symmetric=True)
-        return self._last[1]
+        # Read once, since another thread may replace it with the factor for its own theta.
+        if (last := self._last) is None or last[0] != theta.tobytes():
+            self._last = last = theta.tobytes(), factorise(self.precision(theta), symmetric=True)
+        return last[1]
 
     def precision_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         coupled = sum(value * (c @ u) for value, c in zip(theta, self.couplings, strict=True))

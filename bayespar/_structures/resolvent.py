@@ -28,17 +28,18 @@ class Resolvent:
 
     def factor(self, rho: float) -> Factor:
         """Of I - rho W, or of the symmetric matrix similar to it where there is one."""
-        if self._last is None or self._last[0] != rho:
+        # Read once, since another thread may replace it with the factor for its own rho.
+        if (last := self._last) is None or last[0] != rho:
             matrix = self._shifted(rho)
             if self.root is not None:
                 matrix = sparse.diags_array(self.root) @ matrix @ sparse.diags_array(1 / self.root)
-            self._last = rho, factorise(sparse.csr_array(matrix), symmetric=self.root is not None)
-        return self._last[1]
+            self._last = last = rho, factorise(matrix, symmetric=self.root is not None)
+        return last[1]
 
     def solve(self, rho: float, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         if rho == 0 or not b.size:
             return b
-        factored = self._last is not None and self._last[0] == rho
+        factored = (last := self._last) is not None and last[0] == rho
         few = len(b) > _ITERATE_ABOVE and b.size <= _FEW * len(b)
         if few and not factored and (found := self._iterate(rho, b, transpose)) is not None:
             return found
