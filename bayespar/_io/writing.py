@@ -1,5 +1,6 @@
 """Writing one row per unit, for a spreadsheet or a GIS."""
 
+import io
 import os
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pandas as pd
 
 from bayespar._errors import InputError, examples
 from bayespar._io import stored
-from bayespar._io.atomic import atomic_path
+from bayespar._io.atomic import atomic_path, writable
 from bayespar._io.names import as_text
 
 
@@ -82,7 +83,11 @@ def _write_geopackage(frame: pd.DataFrame, target: Path) -> None:
             f"A GeoPackage cannot tell the columns {examples(frame.columns[twins])} apart. "
             "Rename one."
         )
+    writable(target)
     require_no_other_layers(target)
     options = {"FID": _free("fid", frame.columns), "GEOMETRY_NAME": _free("geom", frame.columns)}
+    # GDAL does not report every write that fails, so it never meets the disk.
+    content = io.BytesIO()
+    pyogrio.write_dataframe(frame, content, target.stem, "GPKG", layer_options=options)
     with atomic_path(target) as temporary:
-        pyogrio.write_dataframe(frame, temporary, target.stem, "GPKG", layer_options=options)
+        temporary.write_bytes(content.getvalue())

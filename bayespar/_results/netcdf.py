@@ -1,5 +1,6 @@
 """The saved file: ArviZ's groups, and one more that holds a document of plain data."""
 
+import io
 import json
 import os
 from collections.abc import Iterator
@@ -36,13 +37,17 @@ def write(path: str | os.PathLike[str], document: dict[str, Any], tree: xr.DataT
         }
         for node in tree.subtree
     }
+    # HDF5 crashes the process when a write of its own fails, so it never meets the disk. The
+    # buffer is ours because the view that xarray would return can crash the garbage collector.
+    content = io.BytesIO()
     with atomic_path(path) as temporary:
         try:
-            tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+            tree.to_netcdf(content, engine="h5netcdf", encoding=checksums)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"NetCDF cannot hold something that was added to this posterior: {error}"
             ) from None
+        temporary.write_bytes(content.getvalue())
 
 
 @contextmanager

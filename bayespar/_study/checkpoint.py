@@ -10,7 +10,7 @@ import os
 import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ import pandas as pd
 from bayespar import __version__
 from bayespar._design.formula import Encoder
 from bayespar._errors import InputError, warn
-from bayespar._io.atomic import atomic_path
+from bayespar._io.atomic import atomic_path, write_error
 from bayespar._priors import as_prior
 from bayespar._progress import notice
 from bayespar._study.replication import Outcome, Plan
@@ -117,9 +117,9 @@ class Checkpoint:
                 )
         self.seed = int(self._found["random_seed"]) if self._found else None
 
-    def _open(self, mode: str) -> Any:
+    def _open(self, mode: str, buffering: int = -1) -> Any:
         try:
-            return self.path.open(mode)
+            return self.path.open(mode, buffering)
         except OSError as error:
             raise InputError(
                 f"Cannot use {self.path}: {error.strerror}. Give another path."
@@ -160,22 +160,34 @@ class Checkpoint:
     @contextmanager
     def appending(self) -> Iterator[Callable[[int, list[Outcome]], None]]:
         """Yield a function that hands one replication to the operating system at once."""
-        with self._open("ab+") as file:
+        # Without a buffer, closing the file cannot try a failed write again.
+        with self._open("ab+", buffering=0) as file:
             synced = time.monotonic()
-            file.seek(-1, os.SEEK_END)
-            if file.read(1) != b"\n":
-                file.write(b"\n")
+
+            def write(content: bytes, sync: bool = False) -> None:
+                end = file.seek(0, os.SEEK_END)
+                try:
+                    while content:
+                        content = content[file.write(content) :]
+                    if sync:
+                        os.fsync(file.fileno())
+                except OSError as error:
+                    with suppress(OSError):
+                        file.truncate(end)
+                    outcome = "It keeps the earlier replications, and the study resumes from them."
+                    raise write_error(self.path, error, outcome) from None
 
             def append(replication: int, outcomes: list[Outcome]) -> None:
                 nonlocal synced
-                file.write(_line(replication, outcomes))
-                file.flush()
-                if time.monotonic() - synced > _SYNC_SECONDS:
-                    os.fsync(file.fileno())
+                due = time.monotonic() - synced > _SYNC_SECONDS
+                write(_line(replication, outcomes), sync=due)
+                if due:
                     synced = time.monotonic()
 
+            file.seek(-1, os.SEEK_END)
+            if file.read(1) != b"\n":
+                write(b"\n")
             try:
                 yield append
             finally:
-                file.flush()
-                os.fsync(file.fileno())
+                write(b"", sync=True)

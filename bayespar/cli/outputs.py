@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._io import atomic_path
-from bayespar._io.atomic import writable
+from bayespar._io.atomic import flush_to_disk, writable
 from bayespar._io.writing import require_no_other_layers
 from bayespar.cli.messages import say
 from bayespar.cli.signals import on_interrupt
@@ -39,7 +39,9 @@ class Answer:
         """Put the files in place once all are complete. Ctrl-C here cleans up before it stops."""
         with on_interrupt(signal.default_int_handler), ExitStack() as stack:
             for path, write in self.files.items():
-                write(stack.enter_context(atomic_path(path)))
+                temporary = stack.enter_context(atomic_path(path))
+                write(temporary)
+                flush_to_disk(temporary)
         for path in self.files:
             say(f"Wrote {path}")
 

@@ -1,4 +1,8 @@
 import csv
+import os
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
@@ -79,3 +83,53 @@ def test_other_layers_of_a_geopackage_are_not_overwritten(tmp_path, results):
         write_table(results, tmp_path / "out.gpkg")
     with pytest.raises(InputError, match="shapes"):
         write_table(results[["resid"]], tmp_path / "new.gpkg")
+
+
+@pytest.mark.parametrize("mode", ["WAL", "DELETE"])
+def test_a_geopackage_that_is_being_edited_is_not_replaced(tmp_path, results, mode):
+    path = tmp_path / "out.gpkg"
+    write_table(results, path)
+    with closing(sqlite3.connect(path)) as other:
+        other.execute(f"PRAGMA journal_mode={mode}")
+        other.execute("UPDATE gpkg_contents SET description = 'edited'")
+        with pytest.raises(InputError, match="open in another program"):
+            write_table(results.assign(resid=9.0), path)
+        other.commit()
+    assert read_table(path)["resid"].tolist() == [-0.5, 2]
+    write_table(results.assign(resid=9.0), path)
+    assert read_table(path)["resid"].tolist() == [9, 9] and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_log_that_appears_while_writing_or_outlives_its_file_stops_the_write(tmp_path, results):
+    path = tmp_path / "out.gpkg"
+    with pytest.raises(InputError, match="gpkg-wal"), atomic_path(path) as temporary:
+        write_table(results, temporary)
+        (tmp_path / "out.gpkg-wal").touch()
+    with pytest.raises(InputError, match="gpkg-wal"):
+        write_table(results, path)
+    assert not path.exists()
+
+
+def test_a_new_file_inherits_its_folders_access_as_on_windows(tmp_path, results, monkeypatch):
+    """There, mode 0o700 gives a folder an owner-only list, which its files keep when moved."""
+    private, sources, mkdir, replace = [], [], os.mkdir, os.replace
+
+    def make(path, mode=0o777):
+        private.extend([Path(path)] * (mode == 0o700))
+        mkdir(path, mode)
+
+    monkeypatch.setattr(os, "mkdir", make)
+    monkeypatch.setattr(os, "replace", lambda old, new: (sources.append(old), replace(old, new)))
+    write_table(results, tmp_path / "out.csv")
+    (source,) = sources
+    assert tmp_path in source.parents and not set(private) & set(source.parents)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+def test_a_private_file_stays_private_while_and_after_it_is_replaced(tmp_path):
+    path = tmp_path / "out.csv"
+    path.touch(0o600)
+    with atomic_path(path) as temporary:
+        temporary.write_text("new")
+        assert temporary.parent.stat().st_mode & 0o077 == 0
+    assert path.stat().st_mode & 0o777 == 0o600

@@ -122,8 +122,8 @@ def test_a_given_formula_must_reproduce_the_design(saved):
 
 
 def test_an_interrupted_save_leaves_the_old_file(saved, monkeypatch):
-    def interrupted(tree, path, **_):
-        path.write_bytes(b"half")
+    def interrupted(tree, target, **_):
+        target.write(b"half")
         raise KeyboardInterrupt
 
     before, fit = saved.read_bytes(), bp.load(saved)
