@@ -26,6 +26,11 @@ def mask(flags: pa.Array) -> np.ndarray:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def blank(words: pa.Array, where: np.ndarray) -> pa.Array:
+    """Mark cells as missing."""
+    return pc.if_else(where, None, words) if where.any() else words
+
+
 def words_of(text: pd.Index) -> pa.Array:
     """Convert pandas' text, which may come in several chunks, to one array."""
     words = pa.array(text, pa.large_string())

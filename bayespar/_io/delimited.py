@@ -14,6 +14,24 @@ from bayespar._io import limits
 from bayespar._io.cells import Cells, fail
 
 _SAMPLE_BYTES = 1_000_000
+_SPLIT = "Split the file."
+
+
+def count_table(file: Path) -> None:
+    """Refuse a text file of too many rows or cells, before it is held in memory."""
+    if file.stat().st_size <= min(limits.UNITS, limits.CELLS):
+        return
+    lines, separators = Counter[bytes](), Counter[bytes]()
+    with file.open("rb") as stream:
+        while chunk := stream.read(2**22):
+            lines.update({end: chunk.count(end) for end in (b"\n", b"\r") if end in chunk})
+            # The margin is for the header and any titles.
+            if max(lines.values(), default=0) > limits.UNITS + 200:
+                limits.check(max(lines.values()), limits.UNITS, "lines", file.name, _SPLIT)
+            separators.update({s: chunk.count(s) for s in (b",", b";", b"\t", b"|") if s in chunk})
+            limits.check(
+                max(separators.values(), default=0), limits.CELLS, "cells", file.name, _SPLIT
+            )
 
 
 def split(file: Path, text: bytes, sep: str | None = None) -> tuple[Cells, str]:
@@ -24,7 +42,7 @@ def split(file: Path, text: bytes, sep: str | None = None) -> tuple[Cells, str]:
         sep, text = sep or hint[1].decode(), text[hint.end() :]
     with _long_fields():
         sep = sep or _separator(file, text[:_SAMPLE_BYTES].decode(errors="ignore"))
-        limits.check(text.count(sep.encode()), limits.CELLS, "cells", file.name, "Split the file.")
+        limits.check(text.count(sep.encode()), limits.CELLS, "cells", file.name, _SPLIT)
         if sep == " ":
             text = text.replace(b"\t", b" ")
         if b'" ' in text:

@@ -7,6 +7,10 @@ LINKS = 250_000_000
 COLUMNS = 20_000
 CELLS = 1_000_000_000
 BYTES = 8_000_000_000
+# A compressed stream is counted by unpacking it, which must not take more than seconds.
+UNPACKED_BYTES = 1_000_000_000
+# Every sheet of an .ods file is built whole, empty cells too, before any can be read.
+ODS_CELLS = 20_000_000
 
 
 def check(count: int, limit: int, what: str, source: object, remedy: str) -> None:
@@ -30,3 +34,8 @@ def check_table(rows: int, columns: int, source: object) -> None:
     check_units(rows, source)
     check(columns, COLUMNS, "columns", source, "Keep only the columns that the model needs.")
     check(rows * columns, CELLS, "cells", source, "Keep only the columns that the model needs.")
+
+
+def check_unpacked(size: int, source: object, remedy: str) -> None:
+    """Refuse compressed input that holds more than `UNPACKED_BYTES`."""
+    check(size, min(UNPACKED_BYTES, BYTES), "unpacked bytes", source, remedy)

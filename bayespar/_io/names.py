@@ -19,6 +19,11 @@ def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).split())
 
 
+def is_named(column: object, name: object | None) -> bool:
+    """Whether a column has this name, up to case and padding."""
+    return name is not None and tidy(column).casefold() == tidy(name).casefold()
+
+
 def find_column[Name: Hashable](columns: Iterable[Name], name: Hashable) -> Name:
     """Return the column called `name`: exactly, or else up to case and padding."""
     columns, key = list(columns), tidy(name).casefold()

@@ -1,20 +1,18 @@
-"""Binary and GIS formats, each through its own library."""
+"""Parquet and GIS formats, and what the readers that go through a library share."""
 
-import re
-import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow.types import is_integer
 
-from bayespar._errors import InputError, examples
-from bayespar._io import limits
-from bayespar._io.cells import Cells
-from bayespar._io.text import read_text
-
-_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+from bayespar._errors import InputError, examples, warn
+from bayespar._io import limits, shapefile
+from bayespar._io.names import is_named
 
 
 @contextmanager
@@ -24,14 +22,30 @@ def reading(file: Path, kind: str) -> Iterator[None]:
         yield
     except (InputError, MemoryError, ImportError, Warning):
         raise
-    except Exception as error:
+    except BaseException as error:
+        # A library written in Rust panics with an exception that is no `Exception`.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(
             f"{file.name} cannot be read as {kind} ({str(error)[:200] or type(error).__name__}). "
             "Check that it is complete and that its suffix is right."
         ) from error
 
 
-def _pick(file: Path, option: str, wanted: str | None, names: list[str]) -> str:
+def optional_library(module: str, extra: str, file: Path) -> ModuleType:
+    """Import the library that a format needs, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        library = module.replace("_", "-")
+        raise InputError(
+            f"Reading {file.name} needs {library}. Install it with `pip install {library}`, or in "
+            f'the folder of bayespar with `pip install ".[{extra}]"`.'
+        ) from None
+
+
+def pick(file: Path, option: str, wanted: str | None, names: list[str]) -> str:
+    """Return the sheet or layer that is wanted, or the only one."""
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
     if not names:
@@ -41,100 +55,73 @@ def _pick(file: Path, option: str, wanted: str | None, names: list[str]) -> str:
     raise InputError(f"{file.name} has {cause}. Choose one with {option}=: {choices}.")
 
 
-def excel(file: Path, sheet: str | None, decimal: str) -> tuple[Cells, set[str]]:
-    """Return a sheet's cells as text, so that they get the same checks as a CSV file's.
-
-    With them come the cells that were text already and may be decimals or thousands, as 1.234 may.
-    """
-    import openpyxl
-
-    unclear: set[str] = set()
-
-    def spell(value: Any) -> str:
-        if isinstance(value, str) and _EITHER_MARK.fullmatch(value.strip()):
-            unclear.add(value.strip())
-        if isinstance(value, float):
-            return repr(value).removesuffix(".0").replace(".", decimal)
-        return "" if value is None else str(value).removesuffix(" 00:00:00")
-
-    with reading(file, "an Excel workbook"):
-        with zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        limits.check(size, limits.BYTES, "unpacked bytes", file.name, "Save the sheet as CSV.")
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            names, with_numbers = [], []
-            for page in book.worksheets:
-                # Some programs record a wrong size, which would cut the table short.
-                page.reset_dimensions()
-                shown = page.sheet_state == "visible" or page.title == sheet
-                if shown and any(cell is not None for row in page.values for cell in row):
-                    names.append(page.title)
-                    if any(isinstance(cell, int | float) for row in page.values for cell in row):
-                        with_numbers.append(page.title)
-            # The other sheets are then notes.
-            if sheet is None and len(with_numbers) == 1:
-                names = with_numbers
-            rows = book[_pick(file, "sheet", sheet, names)].values
-            cells = Cells.from_rows(file, (list(map(spell, row)) for row in rows), multiline=False)
-    return cells, unclear
-
-
 def parquet(file: Path) -> pd.DataFrame:
     """Read Parquet or GeoParquet."""
-    from pyarrow.parquet import read_metadata
+    from pyarrow.parquet import read_metadata, read_table
 
     with reading(file, "Parquet"):
         about = read_metadata(file)
         limits.check_table(about.num_rows, about.num_columns, file.name)
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        limits.check(size, limits.BYTES, "unpacked bytes", file.name, "Split the file.")
         if b"geo" not in (about.metadata or {}):
-            return pd.read_parquet(file.resolve())
-        import geopandas
+            frame = pd.read_parquet(file.resolve())
+        else:
+            import geopandas
 
-        return geopandas.read_parquet(file.resolve())
-
-
-def stata(file: Path) -> pd.DataFrame:
-    """Read a Stata file, once its count of rows proves possible."""
-    with reading(file, "a Stata file"), pd.read_stata(file, iterator=True) as reader:
-        columns = len(reader.variable_labels())
-        # pandas has no public count of rows.
-        rows = reader._nobs
-        limits.check_table(rows, columns, file.name)
-        if rows * columns > file.stat().st_size:
-            raise ValueError(f"it is too short for the {rows:,} rows that it declares")
-        return reader.read()
+            frame = geopandas.read_parquet(file.resolve())
+        whole = [field.name for field in about.schema.to_arrow_schema() if is_integer(field.type)]
+        for name in _rounded(frame, whole):
+            frame[name] = _exact(read_table(file.resolve(), columns=[name])[name])
+        return frame
 
 
-def gis(file: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
-    """Read a GeoPackage, a shapefile, its .dbf table, or GeoJSON."""
+def _rounded(frame: pd.DataFrame, whole: list[str]) -> list[str]:
+    """Name the columns of whole numbers that came as floats, for their gaps, and lost digits."""
+    floats = frame.select_dtypes("float64")
+    return [name for name in whole if name in floats and floats[name].abs().max() >= 2**53]
+
+
+def _exact(column: pa.ChunkedArray) -> pd.api.extensions.ExtensionArray:
+    return pd.array(column.to_pylist(), dtype="UInt64" if column.type == pa.uint64() else "Int64")
+
+
+def gis(file: Path, layer: str | None, encoding: str | None, id: str | None = None) -> pd.DataFrame:
+    """Read a GeoPackage, a shapefile or its .dbf table. A primary key comes if `id` names it."""
     import pyogrio
 
     with reading(file, "a GIS layer"):
-        source = gdal_source(file, encoding)
+        source, in_parts = gdal_source(file, encoding), file.suffix.lower() != ".gpkg"
+        rows = shapefile.count_rows(file) if in_parts else 0
+        utf8 = in_parts and encoding is None and shapefile.is_undeclared_utf8(file)
         names = [name for name, _ in pyogrio.list_layers(source) if name != "layer_styles"]
-        layer = _pick(file, "layer", layer, names)
-        about = pyogrio.read_info(source, layer=layer)
+        layer = pick(file, "layer", layer, names)
+        options = {"layer": layer, "encoding": "ISO-8859-1" if utf8 else encoding}
+        about = pyogrio.read_info(source, **options)
         limits.check_table(about["features"], len(about["fields"]), file.name)
-        encoding = None if isinstance(source, bytes) else encoding
-        return pyogrio.read_dataframe(source, layer=layer, encoding=encoding)
+        keyed = bool(about["fid_column"]) and is_named(about["fid_column"], id)
+        frame = pyogrio.read_dataframe(source, fid_as_index=keyed, **options)
+        if keyed:
+            frame = frame.reset_index(names=about["fid_column"])
+        kinds = zip(about["fields"], about["dtypes"], strict=True)
+        for name in _rounded(frame, [name for name, kind in kinds if kind == "int64"]):
+            _, table = pyogrio.read_arrow(source, columns=[name], read_geometry=False, **options)
+            frame[name] = _exact(table[name])
+        if len(frame) < rows:
+            warn(
+                f"{file.name}: {rows - len(frame):,} of its {rows:,} rows are marked as deleted, "
+                "and were left out. Save the layer again in a GIS to confirm it."
+            )
+        return shapefile.as_utf8(frame) if utf8 else frame
 
 
-def gdal_source(file: Path, encoding: str | None) -> Path | bytes:
+def gdal_source(file: Path, encoding: str | None = None) -> Path:
     """GDAL goes by content, and some of its formats open other files or run programs."""
     suffix = file.suffix.lower()
-    if suffix in (".geojson", ".json"):
-        text = read_text(file, encoding).lstrip()
-        if not text.startswith(b"{") or not re.search(rb'"Feature(Collection)?"', text):
-            raise ValueError("it is not GeoJSON")
-        if re.search(rb'gdal_streamed_alg|<OGRVRT|"crs"\s*:\s*\{[^}]*"(href|url)"', text, re.I):
-            raise ValueError("it refers to outside resources")
-        return text
     with file.open("rb") as stream:
         head = stream.read(16)
     # Each of these starts holds a zero byte, at which GDAL's search for a text format stops.
     start = {".gpkg": b"SQLite format 3\0", ".shp": b"\0\0\x27\x0a", ".dbf": b""}[suffix]
     if not head.startswith(start) or b"\0" not in head:
         raise ValueError(f"it does not start as a {suffix} file does")
-    if suffix == ".shp" and not any(file.with_suffix(end).exists() for end in (".dbf", ".DBF")):
-        raise InputError(f"{file.name} has no .dbf file beside it. Copy all the shapefile's parts.")
     return file.resolve()

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,31 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespar._errors import InputError, choose, warn
-from bayespar._io import delimited, stored
-from bayespar._io.cells import Cells, cleaned, mask, matches, words_of
+from bayespar._io import archives, delimited, statistical, stored
+from bayespar._io.cells import Cells, mask
+from bayespar._io.geojson import geojson
+from bayespar._io.labels import Labels
 from bayespar._io.layout import find_table
-from bayespar._io.names import as_text, find_column, tidy
+from bayespar._io.missing import MissingCodes
+from bayespar._io.names import find_column, tidy
 from bayespar._io.text import existing_file, read_text
-from bayespar._io.values import Column, blank, convert, text_of
+from bayespar._io.totals import find_total
+from bayespar._io.typed import TypedReader
+from bayespar._io.values import Column, convert, text_of
+from bayespar._io.workbooks import workbook
 
 # For each kind of file: its suffixes, and the options of those below that it can use.
 _KINDS = {
     "text": ((".csv", ".tsv", ".tab", ".txt", ".dat", ""), ("sep", "encoding", "header", "skip")),
-    "excel": ((".xlsx", ".xlsm"), ("sheet", "header", "skip")),
+    "workbook": ((".xlsx", ".xlsm", ".xls", ".ods"), ("sheet", "header", "skip")),
     "parquet": ((".parquet", ".pq", ".geoparquet"), ()),
     "stata": ((".dta",), ()),
-    "gis": ((".gpkg", ".shp", ".dbf", ".geojson", ".json"), ("layer", "encoding")),
+    "spss or sas": ((".sav", ".zsav", ".sas7bdat", ".xpt"), ("encoding",)),
+    "portable spss": ((".por",), ()),
+    "gis": ((".gpkg", ".shp", ".dbf"), ("layer", "encoding")),
+    "geojson": ((".geojson", ".json", ".geojsonl", ".geojsons"), ("layer", "encoding")),
 }
+_SUFFIXES = [suffix for suffixes, _ in _KINDS.values() for suffix in suffixes]
 
 
 def read_table(
@@ -42,63 +53,61 @@ def read_table(
     sheet: str | None = None,
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, GeoPackage, shapefile or GeoJSON table.
+    """Read a table from text, a workbook, Parquet, Stata, SPSS, SAS or a map, zipped or not.
 
     Separators, decimal marks, encodings and title rows are detected. Where a file can be read in
-    two ways, the error names the option that settles it. A file with shapes gives a GeoDataFrame.
+    two ways, the error names the option that settles it. A file that stores its columns' types
+    keeps them, and one with shapes gives a GeoDataFrame.
 
     Parameters
     ----------
-    id : the column that identifies units. It stays text and becomes the index.
+    id : the column that identifies units. It stays text and becomes the index. Labelled numbers
+        give their numbers, or their labels if the column is also in `text`.
     text : columns to keep as text, exactly as they are written.
     missing : further cell values that mean "no value", such as -999 or "refused".
-    decimal : "." or ",".
+    decimal : "." or ",". Given for a file with types, it also converts decimals stored as text.
     sep, encoding : the separator and the encoding of a text file.
     header : the line that has the column names, counted from 1.
     skip : lines to leave out, counted from 1.
-    sheet, layer : the part of a workbook or GeoPackage to read.
+    sheet, layer : the part of a workbook, GeoPackage or zip archive to read.
     """
     file = existing_file(path)
     choose("decimal", decimal, (None, ".", ","))
-    skip = _listed(skip)
-    kind = _kind(
-        file, sep=sep, encoding=encoding, header=header, skip=skip, sheet=sheet, layer=layer
-    )
-    unclear: set[str] = set()
-    if kind == "text":
-        cells, sep = delimited.split(file, read_text(file, encoding), sep)
-        frame, columns, place = _from_cells(cells, header, skip, ragged=False)
-    elif kind == "excel":
-        cells, unclear = stored.excel(file, sheet, decimal or ".")
-        frame, columns, place = _from_cells(cells, header, skip, ragged=True)
-    else:
-        read = {"parquet": stored.parquet, "stata": stored.stata}.get(kind)
-        frame = read(file) if read else stored.gis(file, layer, encoding)
-        frame, columns, place = _from_frame(frame, file, keep_index=id is None)
-    key = None if id is None else find_column(frame.columns, id)
-    verbatim = {key, *(find_column(frame.columns, name) for name in _listed(text))}
-    codes = pd.Index([str(value).strip() for value in _listed(missing)], dtype="str")
-    typed, untyped = {}, []
-    for name in frame.columns:
-        if name in columns:
-            words = columns.pop(name)
-            if name != key and len(codes):
-                words = blank(words, mask(pc.is_in(words, words_of(codes))))
-            # A format with types says that digits stored as text are codes.
-            declared = frame[name].dtype == "str"
-            if name in verbatim or (declared and matches(words.drop_null(), "[0-9]*").all()):
-                typed[name] = text_of(words)
-            else:
-                untyped.append(Column(name, words, place))
-        elif name in verbatim:
-            typed[name] = pd.Series(as_text(pd.Index(frame[name])))
-    for name, values in (typed | convert(untyped, decimal, sep or "", unclear)).items():
-        frame[name] = values.set_axis(frame.index)
-    # By value too, so that -999 also covers -999.00.
-    if len(numbers := pd.to_numeric(codes, errors="coerce").dropna()):
-        for name in frame.select_dtypes("number"):
-            frame[name] = frame[name].mask(frame[name].isin(numbers))
-    return frame.copy() if key is None else _indexed(frame, key, place)
+    skip, text, codes = _listed(skip), _listed(text), MissingCodes(_listed(missing))
+    with ExitStack() as stack:
+        if file.suffix.lower() in archives.SUFFIXES:
+            file, layer = stack.enter_context(archives.unpacked(file, layer, _SUFFIXES))
+        kind = _kind(
+            file, sep=sep, encoding=encoding, header=header, skip=skip, sheet=sheet, layer=layer
+        )
+        written: set[str] = set()
+        if kind == "text":
+            delimited.count_table(file)
+            cells, sep = delimited.split(file, read_text(file, encoding), sep)
+        elif kind == "workbook":
+            cells, written = workbook(file, sheet, decimal or ".")
+        else:
+            frame, labels = _stored(file, kind, layer, encoding, id)
+            return _from_frame(file, frame, labels, id, text, codes, decimal)
+    columns, lines = _from_cells(cells, header, skip, ragged=kind == "workbook")
+    del cells
+
+    def place(row: int) -> str:
+        return f"{file.name}, line {lines[row]}"
+
+    names = list(columns)
+    key = None if id is None else find_column(names, id)
+    verbatim = {key, *(find_column(names, name) for name in text)}
+    found, untyped = {}, []
+    for name in names:
+        words = columns.pop(name) if name == key else codes.blank_words(columns.pop(name))
+        if name in verbatim:
+            found[name] = text_of(words)
+        else:
+            untyped.append(Column(name, words, place))
+    found |= convert(untyped, decimal, sep or "", written)
+    frame = pd.DataFrame({name: codes.blank(found.pop(name)) for name in names})
+    return _units(frame, key, place, lambda row: f"leave it out with skip=[{lines[row]}]")
 
 
 def _listed(values: Any) -> list[Any]:
@@ -113,20 +122,19 @@ def _kind(file: Path, **options: Any) -> str:
                     raise InputError(f"{name}= does not apply to {file.name}. Leave it out.")
             return kind
     raise InputError(
-        f"{file.name} is not a kind of table that can be read. Save it as .csv, .tsv, .xlsx, "
-        ".parquet, .dta, .gpkg, .shp or .geojson."
+        f"{file.name} is not a kind of table that can be read. Save it as .csv, .tsv, .xlsx, .xls, "
+        ".ods, .parquet, .dta, .sav, .sas7bdat, .xpt, .gpkg, .shp or .geojson."
     )
 
 
-type _Parts = tuple[pd.DataFrame, dict[str, pa.Array], Callable[[int], str]]
-
-
-def _from_cells(cells: Cells, header: int | None, skip: list[int], ragged: bool) -> _Parts:
-    """Return an empty frame of the right shape, its cells by column, and a namer of rows."""
+def _from_cells(
+    cells: Cells, header: int | None, skip: list[int], ragged: bool
+) -> tuple[dict[str, pa.Array], np.ndarray]:
+    """Return the table's cells by column, and the line of each row."""
     if not all(isinstance(line, int | np.integer) for line in skip):
         raise InputError(f"skip={skip!r} is not valid. Give line numbers, counted from 1.")
     names, body = find_table(cells[~np.isin(cells.lines, skip)], header, ragged)
-    columns, file, lines = {}, cells.file, body.lines
+    columns = {}
     for position, name in enumerate(names):
         words = body.column(position)
         if name or mask(pc.not_equal(words, "")).any():
@@ -134,8 +142,7 @@ def _from_cells(cells: Cells, header: int | None, skip: list[int], ragged: bool)
             columns[name + "_" * (name != names[position] and name in names)] = words
         if not ragged and len(at := np.flatnonzero(mask(pc.match_substring(words, "\n")))):
             _doubt_line_breaks(body, at, words)
-    frame = pd.DataFrame(np.broadcast_to(False, (len(body), len(columns))), columns=list(columns))
-    return frame, columns, lambda row: f"{file.name}, line {lines[row]}"
+    return columns, body.lines
 
 
 def _doubt_line_breaks(body: Cells, rows: np.ndarray, words: pa.Array) -> None:
@@ -148,36 +155,67 @@ def _doubt_line_breaks(body: Cells, rows: np.ndarray, words: pa.Array) -> None:
         )
 
 
-def _from_frame(frame: pd.DataFrame, file: Path, keep_index: bool) -> _Parts:
-    """Return a typed frame, the cells of its text columns, and a namer of rows."""
+def _stored(
+    file: Path, kind: str, layer: str | None, encoding: str | None, id: str | None
+) -> tuple[pd.DataFrame, dict[str, Labels]]:
+    """Return the table of a format that has types, and the value labels of its columns."""
+    if kind == "parquet":
+        return stored.parquet(file), {}
+    if kind in ("gis", "geojson"):
+        return (stored.gis if kind == "gis" else geojson)(file, layer, encoding, id), {}
+    return statistical.stata(file) if kind == "stata" else statistical.spss_or_sas(file, encoding)
+
+
+def _from_frame(
+    file: Path,
+    frame: pd.DataFrame,
+    labels: dict[str, Labels],
+    id: str | None,
+    text: list[str],
+    codes: MissingCodes,
+    decimal: str | None,
+) -> pd.DataFrame:
     if len(frame) == 0:
         raise InputError(f"{file.name} has no rows. Check that it was saved completely.")
-    if not keep_index and any(frame.index.names):
+    if id is not None and any(frame.index.names):
         frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
-    frame = frame.rename(columns=tidy)
+    frame, labels = frame.rename(columns=tidy), {tidy(name): labels[name] for name in labels}
     if not frame.columns.is_unique:
         again = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{file.name}: the column name {again!r} is repeated. Rename one.")
-    columns = {}
-    for name, values in frame.items():
-        labels = values.cat.categories if values.dtype == "category" else values
-        kind = pd.api.types.infer_dtype(labels)
-        # A Stata column that labels only some of its numbers arrives as mixed categories.
-        mixed = kind.startswith("mixed") and all(map(pd.api.types.is_scalar, labels))
-        if mixed or (kind == "string" and labels is values):
-            cells = pd.Index(values.astype(object) if mixed else values)
-            columns[name] = cleaned(words_of(as_text(cells)))
-    return frame, columns, lambda row: f"{file.name}, row {row + 1}"
+    key = None if id is None else find_column(frame.columns, id)
+    verbatim = {find_column(frame.columns, name) for name in text}
+    reader = TypedReader(codes, decimal, lambda row: f"{file.name}, row {row + 1}")
+    for name in frame.columns:
+        values = frame[name]
+        if name == key:
+            values = reader.ids(values, labels.get(name) if name in verbatim else None)
+        elif name in verbatim:
+            values = reader.text(values, labels.get(name))
+        elif values.dtype.name != "geometry":
+            values = reader.column(name, values, labels.get(name))
+        frame[name] = values.array
+    return _units(frame.copy(), key, reader.place, lambda row: "remove it from the file")
 
 
-def _indexed(frame: pd.DataFrame, key: str, place: Callable[[int], str]) -> pd.DataFrame:
+def _units(
+    frame: pd.DataFrame, key: str | None, place: Callable[[int], str], remedy: Callable[[int], str]
+) -> pd.DataFrame:
+    """Return the rows that are units, indexed by the column `key`."""
+    rows = np.arange(len(frame))
+    if (total := find_total(frame, place, remedy)) is not None:
+        rows, numbered = np.delete(rows, total), isinstance(frame.index, pd.RangeIndex)
+        frame = frame.iloc[rows].reset_index(drop=True) if numbered else frame.iloc[rows]
+    if key is None:
+        return frame
     ids = frame[key]
     if ids.hasnans:
-        raise InputError(f"{place(ids.isna().argmax())}: the id {key!r} is empty. Fill it in.")
+        row = rows[ids.isna().argmax()]
+        raise InputError(f"{place(row)}: the id {key!r} is empty. Fill it in.")
     if not ids.is_unique:
-        row = ids.duplicated().argmax()
+        again = ids.duplicated().argmax()
         raise InputError(
-            f"{place(row)}: the id {ids.iloc[row]} is repeated in column {key!r}. Each unit needs "
-            "one row and an id of its own."
+            f"{place(rows[again])}: the id {ids.iloc[again]} is repeated in column {key!r}. Each "
+            "unit needs one row and an id of its own."
         )
     return frame.set_index(key)

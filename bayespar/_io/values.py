@@ -1,5 +1,6 @@
 """From columns of text to numbers, booleans and labels, refusing to guess."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -10,12 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayespar._errors import InputError, warn
-from bayespar._io.cells import mask, matches
+from bayespar._io.cells import blank, mask, matches
 
-_MISSING = r"|NA|(?i:n/a|nan|null|<na>|#n/a|#null!|#div/0!|#value!|#ref!|#num!|#name\?)"
+MISSING = r"|NA|(?i:n/a|nan|null|<na>|#n/a|#null!|#div/0!|#value!|#ref!|#num!|#name\?)"
 # These are fair labels of a factor, so they mean "missing" only among numbers.
-_NO_NUMBER = _MISSING + r"|(?i:na|n\.a\.|none|nil|missing)|\.{1,3}|-{1,3}|[?\x{2013}\x{2014}]"
+_NO_NUMBER = MISSING + r"|(?i:na|n\.a\.|none|nil|missing)|\.{1,3}|-{1,3}|[?\x{2013}\x{2014}]"
 _GAPS = r" '\x{a0}\x{202f}\x{2009}\x{2019}"
+_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _AMBIGUOUS = (
     "is ambiguous: its mark may separate decimals or thousands. Say which mark is the "
     'decimal one with decimal="." or decimal=",".'
@@ -57,11 +59,6 @@ class Column:
         raise error
 
 
-def blank(words: pa.Array, where: np.ndarray) -> pa.Array:
-    """Mark cells as missing."""
-    return pc.if_else(where, None, words) if where.any() else words
-
-
 def text_of(words: pa.Array) -> pd.Series:
     """Return cells as text, without the apostrophe that keeps a formula from a spreadsheet."""
     if mask(pc.starts_with(words, "'")).any():
@@ -70,16 +67,20 @@ def text_of(words: pa.Array) -> pd.Series:
 
 
 def convert(
-    columns: list[Column], decimal: str | None, sep: str, unclear: set[str]
+    columns: list[Column], decimal: str | None, sep: str, written: set[str]
 ) -> dict[str, pd.Series]:
     """Give each column its type. Columns whose decimal mark is plain settle it for the others.
 
-    They do not settle a workbook's `unclear` text, since its numbers are stored without a mark.
+    `written` holds the decimals that a workbook stores as text. Other columns do not settle
+    those, since its numbers are stored without a mark.
     """
+    unclear = set(filter(_EITHER_MARK.fullmatch, written))
     result, numeric = {}, []
     for column in columns:
         words = blank(column.words, matches(column.words, _NO_NUMBER))
-        if marks := _marks(column, words, decimal):
+        if written and _are_codes(words, written):
+            result[column.name] = text_of(words)
+        elif marks := _marks(column, words, decimal):
             numeric.append((column, words, marks))
         else:
             result[column.name] = _labels(column, words)
@@ -92,6 +93,12 @@ def convert(
         mark = marks if len(marks) == 1 else _settle(column, words, seen, sep)
         result[column.name] = _parse(words, mark)
     return result
+
+
+def _are_codes(words: pa.Array, written: set[str]) -> bool:
+    """Text cells such as 1.1 and 1.10 differ, and as numbers they would not."""
+    labels = [word for word in pc.unique(words).to_pylist() if word in written]
+    return len({word.rstrip("0") for word in labels}) < len(labels)
 
 
 def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
@@ -163,7 +170,7 @@ def _labels(column: Column, present: pa.Array) -> pd.Series:
         flags = pd.Series(pc.equal(lowered, "true").to_pandas(), dtype="boolean")
         return flags if flags.hasnans else flags.astype(bool)
     words = column.words
-    absent, code = matches(words, _MISSING), mask(pc.equal(words, "NA"))
+    absent, code = matches(words, MISSING), mask(pc.equal(words, "NA"))
     if code.any() and (matches(words, "[A-Z]{2}") | absent).all():
         # Among two-letter codes it is Namibia, or North America.
         absent &= ~code
@@ -173,11 +180,11 @@ def _labels(column: Column, present: pa.Array) -> pd.Series:
                 f"a code. Use missing=['NA'] if it means missing, or text=[{column.name!r}]."
             )
     words = blank(words, absent)
-    _doubt_spellings(column.name, words)
+    doubt_spellings(column.name, words)
     return text_of(words)
 
 
-def _doubt_spellings(name: str, words: pa.Array) -> None:
+def doubt_spellings(name: str, words: pa.Array) -> None:
     """North, NORTH and North. would be three levels of a factor."""
     labels = pc.unique(words).drop_null()
     if len(labels) + words.null_count == len(words):

@@ -1,5 +1,7 @@
 """From files and flags to a table and weights whose ids match."""
 
+import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +11,9 @@ import pandas as pd
 
 from bayespar._errors import InputError, examples, warn
 from bayespar._io import find_column, read_table
-from bayespar._io.names import NoColumnError, as_text, tidy
+from bayespar._io.missing import MissingCodes
+from bayespar._io.names import NoColumnError, as_text, is_named, tidy
+from bayespar._io.typed import decimals_in_text
 from bayespar._io.values import ColumnError
 from bayespar._weights import Weights, align
 from bayespar._weights.ids import match
@@ -25,6 +29,8 @@ _RULES = {
     "series": "series",
 }
 READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
+# Inside C(), or after the bar of a group term, a column holds labels.
+_AS_FACTOR = re.compile(r"(?:\b(?:C|factor)\(|\|)\s*`?([^`,()]+)")
 _DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 _OWN_FLAGS = {
     "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
@@ -84,7 +90,8 @@ def read_inputs(
     keys = [str(w.ids.name) for w in files.values() if w.ids.name is not None]
     if path is None:
         refuse_flags(args, (*READING, "id", "coords", "add_islands", "subset"), "needs a table")
-    data = None if path is None else read_data(args, path, keys[0] if keys else None)
+    units = next((w.ids for w in files.values() if not w.positional), None)
+    data = None if path is None else read_data(args, path, keys[0] if keys else None, units)
     for name, source in sources.items():
         if name in found:
             weights = found[name]
@@ -114,8 +121,13 @@ def read_weights(args: Namespace, source: str) -> Weights:
         raise InputError(str(error).replace("encoding=", "--weights-encoding ")) from None
 
 
-def read_data(args: Namespace, path: str, key: str | None = None) -> pd.DataFrame:
-    """The table, indexed by `--id`, or else by the column `key` if it has one."""
+def read_data(
+    args: Namespace, path: str, key: str | None = None, units: pd.Index | None = None
+) -> pd.DataFrame:
+    """The table, indexed by `--id`, or else by the column `key` if it has one.
+
+    Ids with value labels are their numbers, or their labels if only those are among `units`.
+    """
     options = given(args, READING)
     if options.get("sep") in ("tab", "\\t"):
         options["sep"] = "\t"
@@ -137,6 +149,11 @@ def read_data(args: Namespace, path: str, key: str | None = None) -> pd.DataFram
             if error.column.casefold() in used:
                 raise
             options["text"] = [*options.get("text", ()), error.column]
+    if key and units is not None and _only_names(units, data.index):
+        options["text"] = [*options.get("text", ()), key]
+        with warnings.catch_warnings(action="ignore"):
+            data.index = read_table(path, key, **options).index
+    _provide_numbers(args, data, path, used - {tidy(n).casefold() for n in args.text or ()})
     if key and not args.id:
         say(f"Rows are matched to units by the column {data.index.name}.")
     if args.coords and not getattr(data, "active_geometry_name", None) and _wants_shapes(args):
@@ -147,6 +164,33 @@ def read_data(args: Namespace, path: str, key: str | None = None) -> pd.DataFram
         name = "geometry" + "_" * ("geometry" in data.columns)
         data = geopandas.GeoDataFrame(data.assign(**{name: points}), geometry=name, crs=crs)
     return data
+
+
+def _only_names(units: pd.Index, ids: pd.Index) -> bool:
+    """Whether the ids are all numbers, and none of the units is."""
+    numbers = [pd.to_numeric(index, errors="coerce") for index in (ids[:100], units[:100])]
+    return bool(pd.notna(numbers[0]).all() and pd.isna(numbers[1]).all())
+
+
+def _provide_numbers(args: Namespace, data: pd.DataFrame, path: str, used: set[str]) -> None:
+    """Convert what a user of Python would: decimals stored as text, and a labelled response."""
+    formula = getattr(args, "formula", None) or ""
+    factors = {tidy(name).casefold() for name in _AS_FACTOR.findall(formula)}
+    for name in [name for name in data.columns if name.casefold() in used - factors]:
+        values = data[name]
+        if values.dtype == "str":
+            numbers = decimals_in_text(
+                name, values, lambda row: f"{Path(path).name}, row {row + 1}"
+            )
+            if numbers is not None:
+                say(f"The column {name} is stored as text, and is read as numbers.")
+                data[name] = MissingCodes(args.missing or ()).blank(numbers)
+        elif values.dtype == "category" and is_named(name, formula.partition("~")[0].strip(" `")):
+            values = values.cat.remove_unused_categories()
+            levels = values.cat.categories
+            if values.cat.ordered and len(levels) == 2 and levels.dtype == "str":
+                say(f"The response {name} is 0 for {levels[0]!r} and 1 for {levels[1]!r}.")
+                data[name] = values.cat.codes.astype(float).where(values.notna())
 
 
 def names_in(formula: str) -> list[str]:

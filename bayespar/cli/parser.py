@@ -18,7 +18,7 @@ MODELS = {
 }
 DURBIN_MODELS = {"slx": "ols", "durbin": "lag", "durbin-error": "error"}
 _NAMES = (*MODELS, *DURBIN_MODELS)
-_TABLE = "a table: .csv, .tsv, .xlsx, .parquet, .dta, .gpkg, .shp or .geojson"
+_TABLE = "a table: CSV, Excel, ODS, Parquet, Stata, SPSS, SAS or a map, perhaps zipped"
 
 _EXAMPLES = {
     "": """\
@@ -130,7 +130,7 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
     add("--header", "LINE", "the line of column names, counted from 1", type=int)
     add("--skip", "LINES", "lines to leave out, such as 2,51", type=_lines, action="extend")
     add("--sheet", "NAME", "the sheet of a workbook")
-    add("--layer", "NAME", "the layer of a GeoPackage")
+    add("--layer", "NAME", "the layer of a GeoPackage, or the table in a zip archive")
 
 
 def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:

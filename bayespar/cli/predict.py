@@ -70,7 +70,7 @@ def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     """The table, with ids that cannot be taken for those of fitted units by accident."""
     design, key = model._design, model._design.ids.name
     args.formula, args.trials = design.formula, str(model._options.get("trials"))
-    data = inputs.read_data(args, args.data, None if key is None else str(key))
+    data = inputs.read_data(args, args.data, None if key is None else str(key), design.ids)
     provide_formula(data, design.formula)
     own = [model._options.get(name) for name in ("trials", "order")]
     for name in (*own, *(model._options.get("coords") or ()), args.case_weights):

@@ -151,7 +151,7 @@ def test_labels_flags_and_missing_codes_get_their_types(read):
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "dta", "gpkg", "shp", "geojson"])
-def test_every_format_gives_the_same_table_and_refuses_a_stray_word(tmp_path, suffix):
+def test_every_format_gives_the_same_table_and_names_a_stray_word(tmp_path, suffix):
     def save(frame, path):
         if suffix == "xlsx":
             frame.to_excel(path, index=False, startrow=2, startcol=1)
@@ -167,8 +167,14 @@ def test_every_format_gives_the_same_table_and_refuses_a_stray_word(tmp_path, su
     columns = pd.DataFrame(frame[["name", "pop", "rate"]])
     pd.testing.assert_frame_equal(columns, EXPECTED.set_index("id"), check_dtype=False)
     assert list(read_table(path, id="pop").index) == ["54571", "915", "1200"]
-    with pytest.raises(InputError, match="'high' in column 'rate'"):
-        read_table(save(EXPECTED.assign(rate=["1.5", "high", "2"]), tmp_path / f"u.{suffix}"))
+    stray = save(EXPECTED.assign(rate=["1.5", "high", "2.5"]), tmp_path / f"u.{suffix}")
+    if suffix == "xlsx":
+        with pytest.raises(InputError, match="'high' in column 'rate'"):
+            read_table(stray)
+    else:
+        with pytest.warns(SpatialWarning, match="'rate' is stored as text.*'high'"):
+            assert read_table(stray)["rate"].tolist() == ["1.5", "high", "2.5"]
+    assert read_table(stray, decimal=".", missing="high")["rate"].sum() == 4
     path.write_bytes(path.read_bytes()[:90])
     with pytest.raises(InputError, match="cannot be read"):
         read_table(path)
