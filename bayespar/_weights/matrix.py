@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayespar._errors import InputError, examples
-from bayespar._io import limits
 from bayespar._weights.ids import as_index, check_ids, match, show
+from bayespar._weights.sizes import check_size
 
 
 def from_pairs(rows: np.ndarray, cols: np.ndarray, values: Any, n: int) -> sparse.csr_array:
@@ -78,9 +78,8 @@ def unpack(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
         )
     if source.dtype.kind == "c":
         raise InputError("The weights are complex. Give real, non-negative numbers.")
-    limits.check_units(source.shape[0], "The weights")
     links = source.nnz if sparse.issparse(source) else np.count_nonzero(source)
-    limits.check_links(int(links), "The weights")
+    check_size(source.shape[0], int(links), "The weights")
     return sparse.csr_array(source, dtype=float, copy=True), ids
 
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayespar._errors import InputError, choose, examples
-from bayespar._io import limits
 from bayespar._io.names import as_text
 from bayespar._weights.lattices import check_count
 from bayespar._weights.matrix import both_ways, from_pairs
 from bayespar._weights.points import EARTH_RADIUS_KM, Points
+from bayespar._weights.sizes import check_size, fits
 
 _QUERY_CELLS = 1_000_000
+_SAMPLE = 2000
 
 
 def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -39,12 +39,12 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
         raise InputError(f"k={k} needs more than {k} points, and there are {n}. Use a smaller k.")
     if not isinstance(decay, Real) or not 0 < float(decay) <= 1:
         raise InputError(f"decay={decay!r} is not valid. Use a number above 0 and at most 1.")
-    limits.check_links(n * k, f"k={k}")
+    check_size(n, n * k, f"k={k}")
     order, new = _sites(points)
     starts = np.flatnonzero(new)
     if ties == "keep":
         crowds = np.diff(starts, append=n)
-        limits.check_links(int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".')
+        check_size(n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".')
         candidates = np.arange(n)
     else:
         # Only the first k + 1 units of a location can win a tie, however crowded it is.
@@ -52,7 +52,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     order, parts, total = order.astype(np.int32), [], 0
     for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
         total += len(row)
-        limits.check_links(total, f"k={k}", 'Use ties="break".')
+        check_size(n, total, f"k={k}", 'Use ties="break".')
         parts.append((order[row], order[col], float(decay) ** rank))
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
     links = from_pairs(rows, cols, values, n)
@@ -87,49 +87,26 @@ def _ranked(
         pending, width = np.concatenate(unsettled), 2 * width
 
 
-def delaunay(points: Points) -> sparse.csr_array:
+def delaunay(points: Points, ties: str) -> sparse.csr_array:
     """Triangulate the distinct locations, and give each unit the links of its location."""
+    from bayespar._weights.triangulation import triangulate
+
+    choose("ties", ties, ("break", "keep"))
     n = len(points.xy)
     order, new = _sites(points)
     # Sorted input makes Qhull's choice among points on one circle independent of row order.
     places = points.cartesian()[order[new]]
-    adjacent, vertex = _triangulate(_stereographic(places) if points.geographic else places)
+    adjacent, vertex = triangulate(places, points.noise(), keep_ties=ties == "keep")
     site = vertex[np.cumsum(new) - 1]
     crowds = np.bincount(site, minlength=len(places))
     total = int(crowds @ (adjacent @ crowds + crowds - 1))
-    limits.check_links(total, "Delaunay on repeated locations", "Use Weights.knn.")
+    check_size(n, total, "Delaunay on repeated locations", "Use Weights.knn.")
     members = sparse.csr_array((np.ones(n), (order, site)), shape=(n, len(places)))
     links = members @ (adjacent + sparse.eye_array(len(places))) @ members.T
     return sparse.csr_array(links - sparse.eye_array(n))
 
 
-def _stereographic(xyz: np.ndarray) -> np.ndarray:
-    """Project from opposite the points' centre. Circles stay circles, so triangles stay valid."""
-    centre = xyz.mean(axis=0)
-    pole = centre / np.linalg.norm(centre) if centre.any() else np.array([0.0, 0.0, 1.0])
-    across = np.linalg.svd(pole[None])[2][1:]
-    return xyz @ across.T / np.maximum(1 + xyz @ pole, 1e-6)[:, None]
-
-
-def _triangulate(xy: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return the edges, and for each point the vertex that stands for it."""
-    from scipy.spatial import Delaunay
-
-    m, vertex = len(xy), np.arange(len(xy))
-    rounding = 16 * np.finfo(float).eps * np.abs(xy).max()
-    xy = xy - xy.mean(axis=0)
-    across, along = (xy @ np.linalg.eigh(xy.T @ xy)[1]).T
-    if m < 3 or np.ptp(across) <= rounding + 1e-10 * np.ptp(along):
-        chain = np.argsort(along, kind="stable")
-        return both_ways(chain[:-1], chain[1:], 1, m), vertex
-    mesh = Delaunay(xy)
-    # Qhull leaves out a point that it cannot tell from a vertex.
-    vertex[mesh.coplanar[:, 0]] = mesh.coplanar[:, 2]
-    starts, ends = mesh.vertex_neighbor_vertices
-    return sparse.csr_array((np.ones(len(ends)), ends, starts), shape=(m, m)), vertex
-
-
-def within(points: Points, threshold: Any, power: Any) -> sparse.csr_array:
+def within(points: Points, threshold: float | None, power: float) -> sparse.csr_array:
     """Give each pair at a distance d up to the threshold the weight d^-power."""
     from scipy.spatial import KDTree
 
@@ -145,10 +122,14 @@ def within(points: Points, threshold: Any, power: Any) -> sparse.csr_array:
         reach = 2 * np.sin(min(float(threshold) / EARTH_RADIUS_KM, np.pi) / 2)
     else:
         reach = float(threshold)
-    reach += points.noise()
-    if n * (n - 1) > limits.LINKS:
-        total = int(tree.count_neighbors(tree, reach)) - n
-        limits.check_links(total, "The distance band", "Use a smaller threshold, or Weights.knn.")
+    reach += points.noise() + 4 * np.finfo(float).eps * reach
+    if not fits(n, n * (n - 1)):
+        # A sample spread over the tree settles all but close calls, in a fraction of the time.
+        sample = KDTree(xyz[tree.indices[:: max(n // _SAMPLE, 1)]])
+        total = int(sample.count_neighbors(tree, reach)) * n // sample.n - n
+        if fits(n, total // 2) and not fits(n, 4 * total):
+            total = int(tree.count_neighbors(tree, reach)) - n
+        check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.")
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     if not power:
         return both_ways(first, second, 1, n)

@@ -1,14 +1,19 @@
 """Locations on a plane or on the globe, and the directions between them."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._io import limits
+from bayespar._weights.degrees import doubt_degrees, is_latitude, is_longitude, unwrapped
 from bayespar._weights.ids import as_index, show
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -30,15 +35,24 @@ class Points:
 
     def noise(self) -> float:
         """Return the length, in cartesian units, below which a difference is only rounding."""
-        return 16 * float(np.finfo(float).eps * (1 if self.geographic else np.abs(self.xy).max()))
+        size = 1.0
+        if not self.geographic:
+            sizes = np.maximum(*np.abs(self.xy).T)
+            # One far point must not blur the differences among the rest.
+            size = min(sizes.max(), 1000 * np.median(sizes[sizes > 0])) if sizes.any() else 0
+        return 16 * float(np.finfo(float).eps * size)
 
 
-def as_points(points: Any, geographic: bool | None = None) -> Points:
+def as_points(points: Any, geographic: bool | EllipsisType | None = ...) -> Points:
     """Copy the locations out of a GeoDataFrame, GeoSeries, two-column DataFrame or array.
 
     Polygons give their centroids. Unless `geographic` says, the CRS decides, and plain columns
-    are planar.
+    are planar, with a warning if they look like degrees. A caller that offers its user no such
+    argument leaves it out, and there is then no warning.
     """
+    undeclared = geographic is None and not isinstance(points, Points)
+    geographic = None if geographic is ... else geographic
+    names = []
     if isinstance(points, Points):
         if geographic in (None, points.geographic):
             return points
@@ -47,8 +61,10 @@ def as_points(points: Any, geographic: bool | None = None) -> Points:
         ids = as_index(points.index) if isinstance(points, pd.DataFrame | pd.Series) else None
     if (shapes := geometry_of(points)) is not None:
         xy, geographic = _centroids(shapes, geographic)
+        undeclared &= shapes.crs is None
     else:
         xy = _columns(points, bool(geographic))
+        names = [name for name in getattr(points, "columns", ()) if isinstance(name, str)]
     limits.check_units(len(xy), "The points")
     if len(xy) == 0:
         raise InputError("There are no points. Give one for each unit.")
@@ -62,6 +78,8 @@ def as_points(points: Any, geographic: bool | None = None) -> Points:
             f"The coordinates of {show(labels[bad])} are not a longitude and a latitude in "
             "degrees. Put longitude first, or use geographic=False for projected coordinates."
         )
+    if undeclared:
+        doubt_degrees(xy, names if len(names) == 2 else ())
     xy.flags.writeable = False
     return Points(xy, ids, bool(geographic))
 
@@ -73,22 +91,33 @@ def geometry_of(source: Any) -> Any:
     return getattr(source, "geometry", None)
 
 
-def _centroids(shapes: Any, geographic: bool | None) -> tuple[np.ndarray, bool]:
-    import shapely
-
-    crs = shapes.crs
+def full_circle(crs: "CRS | None", geographic: bool | None) -> float | None:
+    """Return 360 degrees in the units of geographic coordinates, or None for planar ones."""
     if geographic and crs is not None and crs.is_projected:
         raise InputError(
             f"geographic=True, but the CRS ({crs.name}) is projected. Leave the argument out, or "
             "convert with .to_crs(4326)."
         )
+    if crs is None or not crs.is_geographic:
+        return 360.0 if geographic else None
+    if geographic is not None and not geographic:
+        return None
+    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 11)
+
+
+def _centroids(geometry: Any, geographic: bool | None) -> tuple[np.ndarray, bool]:
+    import shapely
+
+    shapes, circle = geometry.to_numpy(), full_circle(geometry.crs, geographic)
+    whole = shapes if circle is None else unwrapped(shapes, circle)
     # Bounds are NaN for missing and empty shapes, where asking for x would raise.
-    xy = shapely.bounds(shapely.centroid(shapes.to_numpy()))[:, :2].copy()
-    angular = crs is not None and crs.is_geographic
-    geographic = angular if geographic is None else geographic
-    if angular and geographic and crs.axis_info[0].unit_name.lower() != "degree":
-        xy *= np.degrees(crs.axis_info[0].unit_conversion_factor)
-    return xy, geographic
+    xy = shapely.bounds(shapely.centroid(whole))[:, :2].copy()
+    if circle is None:
+        return xy, False
+    west, _, east, _ = shapely.bounds(shapes).T
+    # Back into the map's own range of longitudes: -180 to 180, or 0 to 360.
+    xy[xy[:, 0] > np.maximum(east, np.where(west < 0, circle / 2, circle)) + 1e-9, 0] -= circle
+    return xy * (360 / circle), True
 
 
 def _columns(points: Any, geographic: bool) -> np.ndarray:
@@ -101,7 +130,7 @@ def _columns(points: Any, geographic: bool) -> np.ndarray:
     if xy is None or xy.ndim != 2 or xy.shape[1] != 2:
         raise InputError(f"The points have shape {np.shape(points)}, not (n, 2). {wanted}")
     first = str(points.columns[0]) if isinstance(points, pd.DataFrame) else ""
-    if geographic and first.strip().lower() in ("lat", "latitude"):
+    if geographic and is_latitude(first) and not is_longitude(first):
         raise InputError(f"The first coordinate is {first!r}. Put longitude before latitude.")
     return xy
 

@@ -103,9 +103,23 @@ class Weights:
         return read(path, values, positions, ids, encoding)
 
     @classmethod
-    def contiguity(cls, frame: Any, rule: str = "queen") -> Self:
-        """Link polygons that share a point ("queen") or a stretch of border ("rook")."""
-        return cls._adopt(lattices.contiguity(frame, rule), as_index(frame.index))
+    def contiguity(
+        cls,
+        frame: pd.DataFrame | pd.Series,
+        rule: str = "queen",
+        *,
+        snap: float | None = None,
+        geographic: bool | None = None,
+    ) -> Self:
+        """Link polygons that share a point ("queen") or a stretch of border ("rook").
+
+        Gaps and overlaps the size of rounding error are ignored, and so are those up to `snap`,
+        in the units of the coordinates. Without `snap`, narrow gaps that split the map get a
+        warning. Geographic polygons also meet across the date line.
+        """
+        from bayespar._weights.contiguity import contiguity
+
+        return cls._adopt(contiguity(frame, rule, snap, geographic), as_index(frame.index))
 
     @classmethod
     def knn(
@@ -128,13 +142,16 @@ class Weights:
         return cls._adopt(neighbours.nearest(places, k, decay, symmetric, ties), places.ids)
 
     @classmethod
-    def delaunay(cls, points: Any, *, geographic: bool | None = None) -> Self:
+    def delaunay(cls, points: Any, *, ties: str = "break", geographic: bool | None = None) -> Self:
         """Link points that share an edge of the Delaunay triangulation.
 
         Units at one location are linked to each other, and share that location's neighbours.
+        Four or more points on one empty circle, as on a grid, have several triangulations.
+        `ties="break"` takes one, and `ties="keep"` the links of them all, which stay the same
+        when the map is moved or turned.
         """
         places = as_points(points, geographic)
-        return cls._adopt(neighbours.delaunay(places), places.ids)
+        return cls._adopt(neighbours.delaunay(places, ties), places.ids)
 
     @classmethod
     def distance(

@@ -87,9 +87,10 @@ def test_points_on_a_line_form_a_chain_and_twins_share_neighbours():
 
 def test_california_keeps_every_block_in_any_row_order(shared):
     points = pd.read_csv(shared / "data/california.csv")[["longitude", "latitude"]]
-    weights = Weights.delaunay(points)
+    weights = Weights.delaunay(points, geographic=False)
     assert weights.n == 20640 and weights.symmetric and len(weights.islands) == 0
-    assert (Weights.delaunay(points[::-1]).subset(points.index).sparse != weights.sparse).nnz == 0
+    backwards = Weights.delaunay(points[::-1], geographic=False)
+    assert (backwards.subset(points.index).sparse != weights.sparse).nnz == 0
 
 
 def test_bands_and_inverse_distances_match_dense_distances():

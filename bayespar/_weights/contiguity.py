@@ -1,0 +1,172 @@
+"""Polygons that meet, to within rounding error or a stated gap, on a plane or the globe."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bayespar._errors import InputError, choose, warn
+from bayespar._weights.borders import share_border
+from bayespar._weights.degrees import unwrapped
+from bayespar._weights.ids import show
+from bayespar._weights.matrix import both_ways, from_pairs
+from bayespar._weights.points import full_circle, geometry_of
+from bayespar._weights.sizes import check_size, fits
+
+# Gaps, as shares of the smaller polygon's width.
+_ROUNDING = 1e-9
+_NEAR_MISS = 2e-3
+_ALLEY = 0.05
+
+_BLOCK = 20_000
+# Testing a pair of polygons takes the memory of about this many links.
+_LINKS_PER_PAIR = 4
+
+
+def contiguity(
+    frame: pd.DataFrame | pd.Series, rule: str, snap: float | None, geographic: bool | None
+) -> sparse.csr_array:
+    """Link polygons that meet, whether or not they have a vertex in common."""
+    choose("rule", rule, ("queen", "rook"))
+    if snap is not None and (
+        isinstance(snap, bool) or not isinstance(snap, Real) or not 0 <= float(snap) < np.inf
+    ):
+        raise InputError(f"snap={snap!r} is not valid. Use a distance, 0 or more.")
+    shapes, unit = _polygons(frame), np.arange(len(frame))
+    crs = geometry_of(frame).crs
+    if (circle := full_circle(crs, geographic)) is not None:
+        shapes, unit = _across_the_date_line(shapes, circle, float(snap or 0))
+    elif crs is None and geographic is None:
+        _doubt_date_line(shapes)
+
+    bounds = shapely.bounds(shapes)
+    width = (bounds[:, 2:] - bounds[:, :2]).max(axis=1)
+    rounding = np.maximum(128 * np.finfo(float).eps * np.abs(bounds).max(axis=1), _ROUNDING * width)
+    tolerance = rounding + float(snap or 0)
+    searched = _NEAR_MISS * width if snap is None else np.zeros(len(width))
+    first, second, gap = _gaps(shapes, unit, tolerance, searched)
+    meet = gap <= np.maximum(tolerance[first], tolerance[second])
+    if snap is None:
+        if meet.sum() < len(frame) / 2:
+            # So few links suggest plots with paths between them.
+            first, second, gap = _gaps(shapes, unit, tolerance, _ALLEY * width)
+            meet = gap <= np.maximum(tolerance[first], tolerance[second])
+        _doubt_near_misses(frame.index, unit[first], unit[second], gap, meet)
+    first, second = first[meet], second[meet]
+    if rule == "rook" and len(first):
+        shared = share_border(shapes, first, second, rounding, float(snap or 0))
+        first, second = first[shared], second[shared]
+    # A pair can meet on both sides of the globe.
+    return both_ways(unit[first], unit[second], 1, len(frame)).sign()
+
+
+def _polygons(frame: pd.DataFrame | pd.Series) -> np.ndarray:
+    geometry = geometry_of(frame)
+    if geometry is None:
+        raise InputError(
+            "Contiguity needs a GeoDataFrame of polygons. Read a shapefile or a GeoPackage, or "
+            "build weights from coordinates with Weights.knn or Weights.delaunay."
+        )
+    shapes = geometry.to_numpy()
+    if len(shapes) == 0:
+        raise InputError("There are no polygons. Give one for each unit.")
+    bad = (shapely.get_dimensions(shapes) != 2) | ~np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    if bad.any():
+        raise InputError(
+            f"Contiguity needs polygons, and these units have none: {show(frame.index[bad])}. "
+            "Drop them, or use Weights.knn or Weights.delaunay for points."
+        )
+    # A copy, since indexing a shape's edges changes the object that holds it.
+    return shapely.force_2d(shapes)
+
+
+def _across_the_date_line(
+    shapes: np.ndarray, circle: float, snap: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat the westernmost shapes a full turn to the east. Return all, and each one's unit."""
+    shapes = unwrapped(shapes, circle)
+    west, _, east, _ = shapely.bounds(shapes).T
+    again = np.flatnonzero(west + circle <= east.max() + snap + _ALLEY * (east - west))
+    copies = shapely.transform(shapes[again], lambda xy: xy + np.array([circle, 0]))
+    return np.append(shapes, copies), np.append(np.arange(len(shapes)), again)
+
+
+def _doubt_date_line(shapes: np.ndarray) -> None:
+    west, south, east, north = shapely.total_bounds(shapes)
+    if np.allclose([west, east], [-180, 180], rtol=1e-9) and max(-south, north) <= 90 + 1e-6:
+        warn(
+            "The polygons have no CRS and look like degrees, but are taken as planar, so none "
+            "meet across the date line. If they are degrees, add geographic=True; if not, use "
+            "geographic=False."
+        )
+
+
+def _gaps(
+    shapes: np.ndarray, unit: np.ndarray, tolerance: np.ndarray, searched: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pairs within either's tolerance or both's `searched`, and how far apart they are.
+
+    A pair within tolerance is given a gap of 0.
+    """
+    parts = []
+    for first, second in _candidates(shapes, np.maximum(tolerance, searched)):
+        keep = (first < second) & (unit[first] != unit[second])
+        first, second = first[keep], second[keep]
+        a, b = shapes[first], shapes[second]
+        close = np.maximum(tolerance[first], tolerance[second])
+        reach = np.maximum(close, np.minimum(searched[first], searched[second]))
+        shapely.prepare(a)
+        apart = ~shapely.intersects(a, b)
+        keep = ~apart
+        keep[apart] = apart[apart] = shapely.dwithin(a[apart], b[apart], reach[apart])
+        apart[apart] = ~shapely.dwithin(a[apart], b[apart], close[apart])
+        gap = np.zeros(len(a))
+        gap[apart] = shapely.length(shapely.shortest_line(a[apart], b[apart]))
+        shapely.destroy_prepared(a)
+        parts.append((first[keep], second[keep], gap[keep]))
+    first, second, gap = map(np.concatenate, zip(*parts, strict=True))
+    return first, second, gap
+
+
+def _candidates(shapes: np.ndarray, margin: np.ndarray) -> list[np.ndarray]:
+    """Return blocks of the pairs whose bounding boxes meet when widened by the margins."""
+    n = len(shapes)
+    boxes = shapely.box(*(shapely.bounds(shapes) + np.outer(margin, [-1, -1, 1, 1])).T)
+    tree = shapely.STRtree(boxes)
+    if not fits(n, n * n * _LINKS_PER_PAIR):
+        sample = np.array_split(boxes[:: max(n // 400, 1)], 40)
+        found = sum(tree.query(part).shape[1] for part in sample)
+        estimate = found * n // sum(map(len, sample))
+        check_size(n, estimate, "Contiguity", "Use a smaller snap=, or polygons that overlap less.")
+    starts = range(0, n, _BLOCK)
+    return [tree.query(boxes[at : at + _BLOCK]) + np.array([[at], [0]]) for at in starts]
+
+
+def _doubt_near_misses(
+    ids: pd.Index, first: np.ndarray, second: np.ndarray, gap: np.ndarray, meet: np.ndarray
+) -> None:
+    """Speak up if narrow gaps split the map, or cost it more than a twentieth of its links."""
+    if meet.all():
+        return
+    links = from_pairs(first[meet], second[meet], 1, len(ids))
+    pieces, piece = connected_components(links, directed=False)
+    splitting = piece[first] != piece[second]
+    if not splitting.any() and (~meet).sum() <= max(2, meet.sum() / 20):
+        return
+    at = np.argmax(splitting if splitting.any() else ~meet)
+    effect = f"the map falls into {pieces:,} pieces" if splitting.any() else "they are not linked"
+    message = (
+        f"{(~meet).sum():,} pairs of polygons, such as {ids[first[at]]} and {ids[second[at]]}, "
+        f"miss each other by at most {gap.max():.2g}, so {effect}. If they are neighbours, use "
+        f"snap={_decimal(1.1 * gap.max())}"
+    )
+    if not meet.any():
+        raise InputError(f"The weights have no links. {message}.")
+    warn(f"{message}; if not, snap=0 confirms it.")
+
+
+def _decimal(value: float) -> str:
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
