@@ -22,8 +22,7 @@ _NEAR_MISS = 2e-3
 _ALLEY = 0.05
 
 _BLOCK = 20_000
-# Testing a pair of polygons takes the memory of about this many links.
-_LINKS_PER_PAIR = 4
+_BYTES_PER_PAIR = 64
 
 
 def contiguity(
@@ -136,11 +135,12 @@ def _candidates(shapes: np.ndarray, margin: np.ndarray) -> list[np.ndarray]:
     n = len(shapes)
     boxes = shapely.box(*(shapely.bounds(shapes) + np.outer(margin, [-1, -1, 1, 1])).T)
     tree = shapely.STRtree(boxes)
-    if not fits(n, n * n * _LINKS_PER_PAIR):
+    if not fits(n, n * n, _BYTES_PER_PAIR):
         sample = np.array_split(boxes[:: max(n // 400, 1)], 40)
         found = sum(tree.query(part).shape[1] for part in sample)
         estimate = found * n // sum(map(len, sample))
-        check_size(n, estimate, "Contiguity", "Use a smaller snap=, or polygons that overlap less.")
+        remedy = "Use a smaller snap=, or polygons that overlap less."
+        check_size(n, estimate, "Contiguity", remedy, _BYTES_PER_PAIR)
     starts = range(0, n, _BLOCK)
     return [tree.query(boxes[at : at + _BLOCK]) + np.array([[at], [0]]) for at in starts]
 

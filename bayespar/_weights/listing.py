@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayespar._io import limits
 from bayespar._io.cells import Cells, mask, matches
+from bayespar._weights.sizes import check_size
 
 NUMBER = r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,4})?"
 WHOLE = "[0-9]{1,10}"
@@ -31,7 +31,11 @@ class Header:
 
 @dataclass(frozen=True)
 class Listing:
-    """Link k joins `ids[rows[k]]` to `ids[cols[k]]` on line `lines[k]`."""
+    """Link k joins `ids[rows[k]]` to `ids[cols[k]]` on line `lines[k]`.
+
+    `place` is what a binary file has instead of lines. An `edge_list` is typed or comes from
+    network software, so it may give each pair only once.
+    """
 
     header: Header
     ids: pd.Index
@@ -39,27 +43,48 @@ class Listing:
     cols: np.ndarray
     values: np.ndarray | None
     lines: np.ndarray
+    place: str = "line"
+    edge_list: bool = False
+
+
+def positional(
+    n: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray | None,
+    lines: np.ndarray,
+    place: str = "line",
+) -> Listing:
+    """List the entries of a matrix whose units have no ids."""
+    header = Header(n, meaning="weights", positions=1)
+    return Listing(header, pd.RangeIndex(1, n + 1), rows, cols, values, lines, place)
+
+
+def key_name(word: str) -> str | None:
+    """Return the name of a key column, or None for what programs write when there is none."""
+    name = word.strip('"')
+    return None if name.lower() in ("", "#", "unknown", "na", "null") else name
 
 
 def declared_units(cells: Cells, word: str) -> int:
     """Return the number of units that the first row declares."""
     if not re.fullmatch("[0-9]{1,30}", word):
         cells.fail(0, f"expected the number of units, found {word!r:.40}. Correct the header.")
-    limits.check_units(int(word), f"{cells.file.name}, line {cells.lines[0]}")
+    check_size(int(word), 0, f"{cells.file.name}, line {cells.lines[0]}", "Check the number.")
     return int(word)
 
 
 def read_header(cells: Cells) -> Header:
-    """Read `n` or `0 n layer key`, the headers of GAL and GWT."""
+    """Read `n` or `0 n layer key`, the headers of GAL and GWT. Some programs write 1 for 0."""
     words = cells.row(0)
     if len(words) == 1:
         return Header(declared_units(cells, words[0]))
-    if words[0] != "0":
+    if words[0] != "0" and (words[0] != "1" or len(words) < 3):
         cells.fail(0, "expected the header 'n' or '0 n layer id-column'. Add or correct it.")
-    layer, key = (words[2], words[-1].strip('"')) if len(words) > 3 else (None, "unknown")
+    layer, key = (words[2], words[-1]) if len(words) > 3 else (None, "unknown")
     return Header(
         declared_units(cells, words[1]),
-        key=None if key.lower() in ("unknown", "na", "null") else key,
+        key=key_name(key),
         meaning="weights" if layer in (LAYER_OF_WEIGHTS, LAYER_OF_POSITIONS) else None,
         positions=1 if layer == LAYER_OF_POSITIONS else None,
     )

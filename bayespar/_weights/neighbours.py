@@ -15,6 +15,8 @@ from bayespar._weights.sizes import check_size, fits
 
 _QUERY_CELLS = 1_000_000
 _SAMPLE = 2000
+# Ranking takes more memory for each link than the other builders do.
+_BYTES_PER_RANK = 72
 
 
 def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -39,12 +41,14 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
         raise InputError(f"k={k} needs more than {k} points, and there are {n}. Use a smaller k.")
     if not isinstance(decay, Real) or not 0 < float(decay) <= 1:
         raise InputError(f"decay={decay!r} is not valid. Use a number above 0 and at most 1.")
-    check_size(n, n * k, f"k={k}")
+    check_size(n, n * k, f"k={k}", per_link=_BYTES_PER_RANK)
     order, new = _sites(points)
     starts = np.flatnonzero(new)
     if ties == "keep":
         crowds = np.diff(starts, append=n)
-        check_size(n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".')
+        check_size(
+            n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".', _BYTES_PER_RANK
+        )
         candidates = np.arange(n)
     else:
         # Only the first k + 1 units of a location can win a tie, however crowded it is.
@@ -52,7 +56,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     order, parts, total = order.astype(np.int32), [], 0
     for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
         total += len(row)
-        check_size(n, total, f"k={k}", 'Use ties="break".')
+        check_size(n, total, f"k={k}", 'Use ties="break".', _BYTES_PER_RANK)
         parts.append((order[row], order[col], float(decay) ** rank))
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
     links = from_pairs(rows, cols, values, n)

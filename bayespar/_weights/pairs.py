@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayespar._io import delimited, limits
+from bayespar._io import delimited
 from bayespar._io.cells import Cells, fail, matches, words_of
 from bayespar._io.values import text_of
 from bayespar._weights.listing import (
@@ -23,8 +23,9 @@ from bayespar._weights.listing import (
     numbers,
     read_header,
 )
+from bayespar._weights.sizes import check_size
 
-_COLUMN_NAMES = (
+COLUMN_NAMES = (
     "from|source|origin|focal|i|id|row|id1|id_1|from_id",
     "to|target|destination|neighbou?r|j|nid|col|id2|id_2|to_id",
     "weights?|w",
@@ -47,18 +48,33 @@ def read_gwt(file: Path, text: bytes) -> Listing:
     return Listing(header, *encode(body.column(0), body.column(1)), numbers(body, 2), body.lines)
 
 
-def read_edges(file: Path, text: bytes) -> Listing:
-    """Parse a table of `from`, `to` and perhaps `weight`, with or without a header."""
+def table_of(file: Path, text: bytes) -> Cells:
+    """Split delimited text into cells, without its comments and titles."""
     cells, _ = delimited.split(file, text)
     cells = cells[~(matches(cells.column(0), "#.*") & (cells.counts != cells.counts[-1]))]
     # Titles sit in one cell above the table.
-    cells = cells[int(np.argmax(cells.filled > 1)) :]
-    top = [name.lower() for name in cells.row(0)]
-    named = [
+    return cells[int(np.argmax(cells.filled > 1)) :]
+
+
+def _named_columns(top: list[str]) -> list[list[int]]:
+    return [
         [place for place, name in enumerate(top) if re.fullmatch(pattern, name)]
-        for pattern in _COLUMN_NAMES
+        for pattern in COLUMN_NAMES
     ]
-    if len(named[0]) == len(named[1]) == 1 and _is_header(cells, top, known=True):
+
+
+def names_its_ends(cells: Cells) -> bool:
+    """Whether the first row is a header such as `from,to`."""
+    top = [name.lower() for name in cells.row(0)]
+    starts, ends, _ = _named_columns(top)
+    return len(starts) == len(ends) == 1 and _is_header(cells, top, known=True)
+
+
+def read_edges(cells: Cells) -> Listing:
+    """Parse a table of `from`, `to` and perhaps `weight`, with or without a header."""
+    top = [name.lower() for name in cells.row(0)]
+    named = _named_columns(top)
+    if names_its_ends(cells):
         spare = [p for p, name in enumerate(top) if name and [p] not in named[:2]]
         if len(named[2] or spare) > 1:
             cells.fail(0, "several columns could hold the weights. Call just one 'weight'.")
@@ -76,7 +92,8 @@ def read_edges(file: Path, text: bytes) -> Listing:
     # A third column under any other name may be a distance, or a year.
     unclear = len(body) < len(cells) and len(places) == 3 and places[2] not in named[2]
     header = Header(meaning=None if unclear else "weights")
-    return Listing(header, pd.Index(text_of(words_of(ids))), rows, cols, values, body.lines)
+    ids = pd.Index(text_of(words_of(ids)))
+    return Listing(header, ids, rows, cols, values, body.lines, edge_list=True)
 
 
 def _is_header(cells: Cells, top: list[str], known: bool) -> bool:
@@ -95,8 +112,8 @@ def _is_header(cells: Cells, top: list[str], known: bool) -> bool:
 def read_matrix_market(file: Path, text: bytes) -> Listing:
     """Parse Matrix Market's sparse layout. Comment lines `%id ...` name the units in order."""
     banner = re.match(
-        rb"\s*%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)"
-        rb"\s+(general|symmetric)\b",
+        rb"\s*%%MatrixMarket\s+matrix\s+(coordinate|array)"
+        rb"\s+(real|double|(?:unsigned-)?integer|pattern)\s+(general|symmetric)\b",
         text,
         re.IGNORECASE,
     )
@@ -113,7 +130,7 @@ def read_matrix_market(file: Path, text: bytes) -> Listing:
     count = str(n * n if symmetry == "general" else n * (n + 1) // 2) if dense else size[2]
     if count != str(len(body)):
         cells.fail(0, f"{count} entries are declared and {len(body)} follow. Save the file again.")
-    limits.check_links(len(body), file.name)
+    check_size(n, 0 if dense else len(body), file.name)
     if dense:
         expect(body, body.counts == 1, "one number")
         cols, rows = np.divmod(np.arange(n * n), n) if symmetry == "general" else np.triu_indices(n)

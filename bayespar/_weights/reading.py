@@ -8,26 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError, choose, warn
-from bayespar._io import limits
-from bayespar._io.cells import fail
-from bayespar._io.text import existing_file, read_text
+from bayespar._io.text import existing_file
 from bayespar._weights.align import align_ids
-from bayespar._weights.gal import read_gal
+from bayespar._weights.formats import parse
 from bayespar._weights.ids import as_index, show
 from bayespar._weights.listing import WHOLE, Listing
 from bayespar._weights.matrix import from_pairs
-from bayespar._weights.pairs import read_edges, read_gwt, read_matrix_market
+from bayespar._weights.sizes import check_size
 from bayespar._weights.weights import Weights
-
-_READERS = {
-    ".gal": read_gal,
-    ".gwt": read_gwt,
-    ".kwt": read_gwt,
-    ".mtx": read_matrix_market,
-    ".csv": read_edges,
-    ".tsv": read_edges,
-    ".txt": read_edges,
-}
 
 
 def read(
@@ -41,13 +29,7 @@ def read(
     choose("values", values, (None, "weights", "distances", "links"))
     choose("positions", positions, (None, 0, 1))
     file = existing_file(path)
-    parse = _READERS.get(file.suffix.lower())
-    if parse is None:
-        raise InputError(
-            f"{file.name} is not a kind of weights file that can be read. Use one of "
-            f"{', '.join(_READERS)}."
-        )
-    listing = parse(file, read_text(file, encoding))
+    listing = parse(file, encoding)
     header = listing.header
     _check_pairs(file, listing)
     data = _weights_of(file, listing, values)
@@ -65,7 +47,7 @@ def read(
         weights = Weights._adopt(
             from_pairs(place[listing.rows], place[listing.cols], data, n), None
         )
-    if parse is read_edges and values is None:
+    if listing.edge_list and values is None:
         _doubt_one_way(file, weights)
     if ids is None:
         # A header's count catches a misspelt id, and repeating the file's own meaning confirms it.
@@ -78,13 +60,13 @@ def read(
 def _refuse(file: Path, listing: Listing, bad: np.ndarray, message: str) -> NoReturn:
     link = int(np.argmax(bad))
     start, end = listing.ids[listing.rows[link]], listing.ids[listing.cols[link]]
-    fail(file, listing.lines[link], f"the link from {start} to {end} {message}")
+    where = f"{file.name}, {listing.place} {listing.lines[link]}"
+    raise InputError(f"{where}: the link from {start} to {end} {message}")
 
 
 def _check_pairs(file: Path, listing: Listing) -> None:
     rows, cols, declared = listing.rows, listing.cols, listing.header.units
-    limits.check_links(len(rows), file.name)
-    limits.check_units(len(listing.ids), file.name)
+    check_size(len(listing.ids), len(rows), file.name)
     if declared is not None and len(listing.ids) > declared:
         message = f"goes beyond the {declared:,} units that the header counts. Correct one of them."
         _refuse(file, listing, np.maximum(rows, cols) >= declared, message)
@@ -97,8 +79,8 @@ def _check_pairs(file: Path, listing: Listing) -> None:
 def _weights_of(file: Path, listing: Listing, meaning: str | None) -> np.ndarray:
     """Return each link's weight. A zero from a unit to itself only says that the unit exists."""
     values = np.ones(len(listing.rows)) if listing.values is None else listing.values
-    if (bad := (values < 0) | np.isinf(values)).any():
-        _refuse(file, listing, bad, "is negative or infinite. Correct its value.")
+    if (bad := (values < 0) | ~np.isfinite(values)).any():
+        _refuse(file, listing, bad, "is negative, infinite or missing. Correct its value.")
     between = listing.rows != listing.cols
     if (bad := ~between & (values != 0)).any():
         if file.suffix.lower() != ".kwt":
@@ -128,7 +110,7 @@ def _row_numbers(file: Path, listing: Listing, first: int, n: int | None) -> tup
         raise InputError(f"{problem}, unlike {show(ids[bad])}. Leave out positions=.")
     place = ids.astype(np.int64).to_numpy() - first
     n = int(place.max()) + 1 if n is None else n
-    limits.check_units(n, file.name)
+    check_size(n, len(listing.rows), file.name, "Leave out positions= if the ids are keys.")
     if (bad := (place < 0) | (place >= n) | pd.Index(place).duplicated()).any():
         raise InputError(f"{problem} to {n - 1 + first}, unlike {show(ids[bad])}. Check the start.")
     return place, n

@@ -90,7 +90,10 @@ class Weights:
         ids: Any = None,
         encoding: str | None = None,
     ) -> "Weights":
-        """Read a GAL, GWT, KWT, Matrix Market (.mtx) or edge list (.csv, .tsv, .txt) file.
+        """Read a file of links or a matrix.
+
+        It may be GAL, GWT, KWT, Matrix Market (.mtx), ArcGIS (.swm, .dbf), MATLAB (.mat, .dat),
+        Stata's spmat text, GeoBUGS, or an edge list or full matrix (.csv, .tsv, .txt).
 
         Ids stay text. `values` says what a file's third column holds: "weights", "distances"
         (the weight is 1 / distance) or "links" (every weight is 1). A GWT file needs it unless

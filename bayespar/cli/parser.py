@@ -103,15 +103,17 @@ class _Group:
 
 def _weights_flags(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "units and weights")
-    add("--weights", "W", "a .gal, .gwt, .kwt, .mtx or edge list file; or queen, rook, knn:K, "
-        "delaunay, distance[:THRESHOLD], grid:ROWSxCOLS or series")  # fmt: skip
+    add("--weights", "W", "a .gal, .gwt, .kwt, .mtx, .swm, .dbf, .mat, .dat, .txt or .csv file; "
+        "or queen, rook, knn:K, delaunay, "
+        "distance[:THRESHOLD], grid:ROWSxCOLS or series")  # fmt: skip
     add("--id", "COL", "the column of ids (default: the one that the weights file names)")
     add("--coords", "X,Y", "the columns of coordinates (default: the shapes)", type=_pair)
     add("--geographic", None, "the coordinates are longitude and latitude")
     add("--planar", None, "they are not, whatever the CRS says", dest="geographic", const=False)
     add("--symmetric", None, "make every link go both ways")
+    add("--snap", "GAP", "queen, rook: polygons this far apart still meet", type=float)
     add("--decay", "D", "knn: the l-th neighbour's weight is D^(l-1)", type=float)
-    add("--ties", "RULE", "knn: break (default) or keep")
+    add("--ties", "RULE", "knn, delaunay: break (default) or keep")
     add("--power", "P", "distance: the weight is distance^-P (default 0)", type=float)
     add("--values", "KIND", "what a file's values are: weights, distances or links")
     add("--positions", "0|1", "a file's ids are row numbers counted from here", type=int)

@@ -9,7 +9,7 @@ from bayespar._weights import Weights
 from bayespar.cli.inputs import read_inputs
 from bayespar.cli.outputs import Answer
 
-_ONLY_WEIGHTS = (".gal", ".gwt", ".kwt", ".mtx", "")
+_ONLY_WEIGHTS = (".gal", ".gwt", ".kwt", ".mtx", ".swm", ".mat", "")
 
 
 def run(args: Namespace) -> Answer:
