@@ -1,5 +1,6 @@
 """The data of each benchmark, written once so that every program reads the same numbers."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,8 @@ def write(folder, data, links):
 def lattice(folder, case):
     """A lag, an error and a CAR response, with rho 0.6, 0.6 and 0.8, on one map."""
     xy = points(case)
-    weights = bp.Weights.knn(xy, 8) if case.endswith("knn8") else bp.Weights.delaunay(xy)
+    build = partial(bp.Weights.knn, k=8) if case.endswith("knn8") else bp.Weights.delaunay
+    weights = build(xy, geographic=False)
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.standard_normal((len(xy), 5)), columns=["x1", "x2", "x3", "x4", "y"])
     links = sparse.csr_array(weights.sparse > 0).astype(float)

@@ -143,7 +143,8 @@ def test_no_common_factor_test_where_the_error_model_is_not_nested():
 def test_the_toolbox_table_of_likelihood_ratios(shared):
     data = pd.read_csv(shared / "data" / "counties.csv")
     formula = "ln_turnout ~ ln_pop + ln_education + ln_houses + ln_income"
-    model = bp.SpatialError(formula, data, bp.Weights.knn(data[["lon", "lat"]], 8))
+    nearest = bp.Weights.knn(data[["lon", "lat"]], 8, geographic=False)
+    model = bp.SpatialError(formula, data, nearest)
     printed = [77.84, 1022.93, 128.29, 741.33, 0.38, 1321.23]
     np.testing.assert_allclose(model.lr_table(model.fit())["statistic"], printed, atol=0.1)
 

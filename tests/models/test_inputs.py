@@ -266,7 +266,7 @@ def test_directions_in_degrees_are_true_bearings():
     series = bp.Weights.series(11).sparse
     options = {"coords": ("lon", "lat"), "rotation": 45}
     with pytest.raises(bp.InputError, match="no links in the direction 45-135"):
-        bp.DCAR("y ~ 1", data, series + series.T, **options)
+        bp.DCAR("y ~ 1", data, series + series.T, geographic=False, **options)
     with pytest.raises(bp.InputError, match="no links in the direction 135-225"):
         bp.DCAR("y ~ 1", data, series + series.T, geographic=True, **options)
 

@@ -86,7 +86,8 @@ def test_maximum_on_the_box_is_found_and_flagged(name, build, reference):
 
 def test_pace_and_barry_table_1_on_the_sparse_path(shared, reference):
     data = pd.read_csv(shared / "data" / "counties.csv")
-    model = bp.SpatialError(TURNOUT, data, bp.Weights.knn(data[["lon", "lat"]], 8))
+    nearest = bp.Weights.knn(data[["lon", "lat"]], 8, geographic=False)
+    model = bp.SpatialError(TURNOUT, data, nearest)
     fit = assert_entry(model, reference["counties_error_knn8"])
     assert "sparse LU" in str(fit.summary())
     assert list(fit.params.round(4))[:6] == [0.5178, -0.7710, 0.2598, 0.4495, 0.0129, 0.7583]
