@@ -31,10 +31,12 @@ _RULES = {
 READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
 # Inside C(), or after the bar of a group term, a column holds labels.
 _AS_FACTOR = re.compile(r"(?:\b(?:C|factor)\(|\|)\s*`?([^`,()]+)")
-_DEGREES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
 _OWN_FLAGS = {
     "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
+    "queen": ("snap",),
+    "rook": ("snap",),
     "knn": ("decay", "ties"),
+    "delaunay": ("ties",),
     "distance": ("power",),
 }
 
@@ -60,20 +62,21 @@ def kind_of(source: str) -> str:
     name = source.partition(":")[0].lower()
     if name in _RULES:
         return name
-    if Path(source).suffix:
+    if Path(source).suffix or Path(source).is_file():
         return "file"
     raise InputError(
-        f"The weights {source!r} are neither a file nor a rule. Give a .gal, .gwt, .kwt, .mtx or "
-        f".csv file, or one of: {', '.join(_RULES.values())}."
+        f"The weights {source!r} are neither a file nor a rule. Give a file such as a .gal or "
+        f".csv, or one of: {', '.join(_RULES.values())}."
     )
 
 
 def kinds_of(args: Namespace, sources: dict[str, str]) -> dict[str, str]:
     """The kind of each set of weights, refusing flags that belong to none of them."""
     kinds = {name: kind_of(source) for name, source in sources.items()}
-    for kind, names in _OWN_FLAGS.items():
-        if kind not in kinds.values():
-            refuse_flags(args, names, f"is only for {kind} weights. Leave it out")
+    for name in (name for names in _OWN_FLAGS.values() for name in names):
+        owners = [kind for kind, names in _OWN_FLAGS.items() if name in names]
+        if set(owners).isdisjoint(kinds.values()):
+            refuse_flags(args, [name], f"is only for {' or '.join(owners)} weights. Leave it out")
     if not kinds:
         refuse_flags(args, ("symmetric",), "needs --weights")
     return kinds
@@ -214,11 +217,6 @@ def coordinates(args: Namespace, data: pd.DataFrame) -> pd.DataFrame:
     names = [provide(data, name) for name in args.coords]
     if words := [name for name in names if not pd.api.types.is_numeric_dtype(data[name])]:
         raise InputError(f"The coordinate {words[0]!r} is not a column of numbers. Check --coords.")
-    if args.geographic is None and {name.lower() for name in names} <= _DEGREES:
-        warn(
-            f"{names[0]} and {names[1]} are taken as planar. If they are degrees, add "
-            "--geographic; if not, --planar confirms it."
-        )
     return pd.DataFrame(data[names])
 
 
@@ -266,7 +264,10 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
                 f"{rule} weights need polygons, and the table has none. Use a .gpkg, .shp or "
                 ".geojson file, or --weights knn:8 or delaunay with --coords X,Y."
             )
-        return Weights.contiguity(data, rule)
+        # Beside projected shapes, --geographic can only be about the columns of --coords.
+        projected = data.crs is not None and data.crs.is_projected
+        geographic = None if projected else args.geographic
+        return Weights.contiguity(data, rule, snap=args.snap, geographic=geographic)
     if not (shaped or args.coords):
         raise InputError(f"{rule} weights need places. Name two columns with --coords X,Y.")
     places = coordinates(args, data) if args.coords else data

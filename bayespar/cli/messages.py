@@ -45,7 +45,7 @@ _FLAGS = {
         *("case_weights", "error_weights", "coords", "directions", "rotation", "region", "cov"),
         *("method", "draws", "chains", "tune", "target_accept", "alpha", "priors", "family"),
         *("threshold", "per_group", "covariance", "eigenvectors", "group_errors"),
-        *("trials", "errors", "weights", "order", "group_weights", "kind"),
+        *("trials", "errors", "weights", "order", "group_weights", "kind", "snap"),
     )
 } | {"random_seed": "--seed"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""

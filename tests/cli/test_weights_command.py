@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import geopandas as gpd
+import numpy as np
 import pytest
+from shapely import box
 
 import bayespar as bp
 
@@ -28,6 +31,35 @@ def test_polygons_give_contiguity(run):
     # The counts of spdep's poly2nb.
     assert run("weights areas.gpkg --weights queen --json").json["links"] == 236
     assert run("weights areas.gpkg --weights rook --json").json["links"] == 200
+
+
+def test_snap_closes_the_gaps_between_plots(run):
+    x, y = np.divmod(np.arange(9), 3)
+    gpd.GeoSeries(box(x, y, x + 0.99, y + 0.99), crs=3857).to_file("plots.gpkg")
+    assert "--snap 0.016" in run("weights plots.gpkg --weights rook").error
+    assert run("weights plots.gpkg --weights rook --snap 0.016 --json").json["links"] == 24
+    assert run("weights plots.gpkg --weights queen --snap 0.016 --json").json["links"] == 40
+    assert "only for queen or rook" in run("weights plots.gpkg --weights knn:2 --snap 1").error
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+def test_shapes_without_a_crs_meet_across_the_date_line_when_told(run):
+    gpd.GeoSeries(box([178, 179, -180], 0, [179, 180, -179], 1)).to_file("isles.shp")
+    line = "weights isles.shp --weights queen --json"
+    assert "--geographic" in run(line).err
+    assert run(f"{line} --geographic").json["links"] == 4
+    assert run(f"{line} --planar").json["links"] == 2
+
+
+def test_delaunay_keeps_ties_on_request(run):
+    Path("t.csv").write_text("x,y\n0,0\n0,1\n1,0\n1,1\n")
+    line = "weights t.csv --weights delaunay --coords x,y --json"
+    assert (run(line).json["links"], run(f"{line} --ties keep").json["links"]) == (10, 12)
+
+
+def test_a_geobugs_file_needs_no_suffix(run):
+    Path("map").write_text("list(num = c(1, 2, 1), adj = c(2, 1, 3, 2))")
+    assert run("weights map --json").json["links"] == 4
 
 
 def test_a_conversion_asks_what_the_values_are(run):
