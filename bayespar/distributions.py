@@ -19,6 +19,7 @@ from bayespar._errors import InputError
 from bayespar._graph import backends
 from bayespar._graph.gaussian import SpatialNormal, standalone_parameters
 from bayespar._structures import Conditional, Dependence, Directional, Simultaneous, Structure
+from bayespar._structures.corners import corners
 from bayespar._weights import as_points, as_weights, locate
 
 __all__ = ["CAR", "DCAR", "SpatialError", "SpatialLag"]
@@ -55,7 +56,9 @@ class _Spatial(pm.Distribution):
         theta = theta if dependence.errors.labels else theta[..., None]
         if shape is not None:
             size = tuple(shape)[:-1] if isinstance(shape, tuple | list) else ()
-        parameters = standalone_parameters(dependence, mu, theta, sigma2, within)
+        parameters = standalone_parameters(
+            dependence, mu, theta, sigma2, corners(within, dependence.size)
+        )
         return SpatialNormal(dependence).dist(*parameters, size=size or None)
 
     @staticmethod
@@ -92,7 +95,8 @@ class DCAR(_Spatial):
 
     `DCAR(name, mu, delta, sigma2, weights, coords=points)` also takes `directions`, `rotation` and
     `geographic`, as the model does. Past a few hundred units it needs `within`: the corners, one
-    to a row, of a set of deltas on which to verify the log-determinant.
+    to a row, of a set of deltas on which to verify the log-determinant. Two rows are the opposite
+    corners of a box.
     """
 
     @staticmethod

@@ -16,6 +16,7 @@ from bayespar._graph.gaussian import verify_range
 from bayespar._graph.ops import JointLogDet, LogDet
 from bayespar._logdet import to_bands
 from bayespar._structures import Dependence, Simultaneous
+from bayespar._structures.corners import corners
 from bayespar._weights import as_weights
 
 __all__ = ["JointLogDet", "LogDet", "interval", "joint_logdet", "logdet"]
@@ -29,7 +30,11 @@ def _structure(weights: Any, scale: str, method: str) -> Simultaneous:
 
 
 def interval(weights: Any, scale: str = "row", method: str = "auto") -> tuple[float, float]:
-    """(1 / least eigenvalue, 1 / greatest eigenvalue) of W: the admissible values of rho."""
+    """(1 / least eigenvalue, 1 / greatest eigenvalue) of W: the admissible values of rho.
+
+    Where directed weights have no real eigenvalue of one sign, that end is artificial, and
+    `logdet(within=)` may reach beyond it.
+    """
     lower, upper = _structure(weights, scale, method).bounds[0]
     return float(lower), float(upper)
 
@@ -44,6 +49,8 @@ def logdet(
     fewer factorisations. The result is -inf wherever it was not verified.
     """
     structure = _structure(weights, scale, method)
+    if (within := corners(within, 1)) is not None:
+        structure.widen(within)
     ((lower, upper),) = verify_range(Dependence(structure), within)
     spectrum, rho = structure.determinant.spectrum, pt.as_tensor_variable(rho)
     assert spectrum is not None

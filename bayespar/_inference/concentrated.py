@@ -47,19 +47,20 @@ def _polished(dependence: Dependence, reduced: Reduced, found: Peak) -> Peak:
     return _at(dependence, reduced, theta, found.held) if small else found
 
 
-def _step(dependence: Dependence, theta: np.ndarray, share: float) -> float:
-    """A share of the way to the edge, on which scale the log-determinant bends."""
-    size = dependence.size
-    unit = 1 / float(dependence.reach(np.vstack([np.eye(size), -np.eye(size)])).max())
-    return share * unit * max(1 - float(dependence.reach(theta).max()), 1e-7)
+def _step(dependence: Dependence, theta: np.ndarray, share: float) -> np.ndarray:
+    """For each parameter, about `share` times the distance from theta to the region's edge."""
+    units = dependence.units
+    nearest = 1 / float(dependence.reach(np.vstack([np.diag(units), -np.diag(units)])).max())
+    return share * nearest * units * max(1 - float(dependence.reach(theta).max()), 1e-7)
 
 
 def scores(dependence: Dependence, reduced: Reduced, theta: np.ndarray) -> np.ndarray:
     """d log|J| / d theta - n q'(theta) / 2 q(theta) at each row of theta, (m, K)."""
     size = dependence.size
-    step = 1e-6 * _step(dependence, np.zeros(size), 1.0)
+    steps = _step(dependence, np.zeros(size), 1e-6)
     spectrum, found = dependence.spectrum(), np.empty(theta.shape)
-    for j, shift in enumerate(step * np.eye(size)):
+    for j, shift in enumerate(np.diag(steps)):
+        step = steps[j]
         ahead, behind = (reduced.concentrate(theta + s)[1] for s in (shift, -shift))
         found[:, j] = -reduced.nobs / 2 * np.log(ahead / behind) / (2 * step)
         if spectrum is None:
@@ -72,12 +73,12 @@ def spread(dependence: Dependence, reduced: Reduced, found: Peak) -> np.ndarray:
     """Axes R, with R R' about the covariance of theta. One on its bound does not move."""
     free, axes = ~found.held, np.zeros((dependence.size,) * 2)
     if free.any():
-        step = _step(dependence, found.theta, 1e-3)
-        shifts = step * np.eye(dependence.size)[free]
+        steps, units = _step(dependence, found.theta, 1e-3), dependence.units[free, None]
+        shifts = np.diag(steps)[free]
         ahead, behind = (scores(dependence, reduced, found.theta + s) for s in (shifts, -shifts))
-        bend = np.nan_to_num((behind - ahead)[:, free] / (2 * step))
+        bend = np.nan_to_num((behind - ahead)[:, free] / (2 * steps[free, None])) * units * units.T
         curvatures, turn = np.linalg.eigh((bend + bend.T) / 2)
-        axes[np.ix_(free, free)] = turn / np.sqrt(np.maximum(np.abs(curvatures), 1e-2))
+        axes[np.ix_(free, free)] = units * turn / np.sqrt(np.maximum(np.abs(curvatures), 1e-2))
     return axes
 
 
@@ -86,6 +87,13 @@ def verify(dependence: Dependence, reduced: Reduced, found: Peak, width: float) 
     return dependence.approximate and dependence.cover(
         points_around(dependence, found.theta, spread(dependence, reduced, found), width)
     )
+
+
+def verify_at_maximum(dependence: Dependence, reduce: Callable[[], Reduced]) -> None:
+    """Correct any approximation around its own maximum, which spares the graph a wasted search."""
+    if dependence.approximate:
+        reduced = reduce()
+        verify(dependence, reduced, summit(dependence, reduced), 1.0)
 
 
 def uncertainty(dependence: Dependence, theta: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, warn
+from bayespar._inference.concentrated import verify
 from bayespar._inference.engine import Engine
 from bayespar._inference.forms import Forms
 from bayespar._inference.lattice import LatticeEngine
@@ -34,6 +35,7 @@ def _tail(statistic: float, df: int) -> Row:
 
 def at_maximum(engine: LatticeEngine) -> Forms:
     """The forms at the maximum-likelihood estimate, where the tests' theory holds."""
+    verify(engine.dependence, engine.reduced, engine.peak, 1.0)
     if engine.peak.held.any():
         warn("The estimate lies on a bound, where these tests' p-values are not valid.")
     return Forms(engine, engine.peak.point)

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from bayespar._inference.region import artificial_bound
 from bayespar._inference.start import MARGIN, inner_bounds
 from bayespar._structures import Dependence, Reduced
 from bayespar._structures.chebyshev import stretch
@@ -34,8 +35,9 @@ def points_around(
     of the distance to it, so wider requests go closer.
     """
     size = len(theta)
-    variances, turn = np.linalg.eigh(np.nan_to_num(axes @ axes.T))
-    root = turn * np.sqrt(np.maximum(variances, 1e-12))
+    units = dependence.units[:, None]
+    variances, turn = np.linalg.eigh(np.nan_to_num(axes @ axes.T) / (units * units.T))
+    root = units * turn * np.sqrt(np.maximum(variances, 1e-12))
     rays = list(np.eye(size))
     if width > 2:
         rays += [
@@ -59,7 +61,7 @@ def bound_doubts(
     """What to warn of, and what merely to note, about estimates beside the edge."""
     doubts, notes = [], []
     for part, place in dependence.parts:
-        remedy = (
+        remedy = artificial_bound(part, theta[place][0]) or (
             'Try region="full".' if part.box else "Look for a trend that the formula leaves out."
         )
         if names := " and ".join(np.array(part.names)[held[place]]):

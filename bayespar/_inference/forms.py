@@ -151,7 +151,10 @@ class Forms:
             values[a] = self.residuals @ (image / 2 + linear[:, a]) - form.trace
             if corrected:
                 values[a] += np.sum(dual.T * form.times(self.x)) / 2
-        slopes = np.linalg.lstsq(gram[count:, count:], gram[count:, :count], rcond=1e-13)[0]
+        # The scores are put on one scale, so that the cut-off ignores the units of the weights.
+        units = np.append(self.dependence.units, 1.0)[:, None]
+        information, cross = units * gram[count:, count:] * units.T, units * gram[count:, :count]
+        slopes = units * np.linalg.lstsq(information, cross, rcond=1e-13)[0]
         before = gram[:count, :count]
         after = before - gram[:count, count:] @ slopes
         return values[:count] - values[count:] @ slopes, after, before

@@ -15,7 +15,7 @@ from bayespar._graph.lattice import Lattice
 from bayespar._graph.priors import Spatial, Variance
 from bayespar._graph.program import Program, mode_finder, unconstrain
 from bayespar._inference import exact, nuts
-from bayespar._inference.concentrated import ROUNDS, Peak, peak, summit
+from bayespar._inference.concentrated import ROUNDS, Peak, peak, summit, verify_at_maximum
 from bayespar._inference.conditional import Conditionals
 from bayespar._inference.edges import bound_doubts, on_bound, points_around
 from bayespar._inference.engine import Engine, Estimate, contains_mean
@@ -23,6 +23,7 @@ from bayespar._inference.information import expected_information
 from bayespar._inference.least_squares import INCONSISTENT, WithoutJacobian
 from bayespar._inference.optimise import Maximum, derivatives, maximise
 from bayespar._inference.posterior import Pointwise, build_posterior
+from bayespar._inference.region import piled_draws, settle_region
 from bayespar._inference.robust import require_innovations, robust_covariance
 from bayespar._inference.spatial_priors import default_spatial_priors, spatial_families
 from bayespar._inference.start import inner_bounds, search
@@ -68,7 +69,7 @@ class LatticeEngine(Engine):
         return [*self.design.names, *self.dependence.names, "sigma2"]
 
     def with_design(self, design: Design) -> "LatticeEngine":
-        return LatticeEngine(design, self.dependence, self.given_priors)
+        return LatticeEngine(design, self.dependence.restarted(), self.given_priors)
 
     def contains(self, other: Engine) -> bool:
         return (
@@ -124,7 +125,9 @@ class LatticeEngine(Engine):
         k, n = reduced.coefficients, reduced.nobs
         theta = start[k:-1]
         axes = np.diag(
-            np.concatenate([np.zeros(k), np.full(len(theta), n**-0.5), [sigma2 * (2 / n) ** 0.5]])
+            np.concatenate(
+                [np.zeros(k), self.dependence.units * n**-0.5, [sigma2 * (2 / n) ** 0.5]]
+            )
         )
         axes[:k, :k] = reduced.whitener * np.sqrt(sigma2)
         if reduced.lags:
@@ -153,6 +156,8 @@ class LatticeEngine(Engine):
     def _best(self) -> Maximum:
         """The maximum of the likelihood."""
 
+        verify_at_maximum(self.dependence, lambda: self.reduced)
+
         def climb() -> Maximum:
             start = summit(self.dependence, self.reduced).point
             return self._climb(self.likelihood(), start, self.dependence.bounds, False)
@@ -178,6 +183,7 @@ class LatticeEngine(Engine):
     @cached_property
     def priors(self) -> Priors:
         design, terms = self.design, self.design.names
+        settle_region(self.dependence, lambda: self.peak)
         if isinstance(self.given_priors, str) and self.given_priors == "diffuse":
             each = dict.fromkeys(terms, Prior("Flat"))
             return Priors(
@@ -261,7 +267,11 @@ class LatticeEngine(Engine):
         bounds, theta = self.prior_bounds, self.split(point)[1]
         inner = inner_bounds(bounds)
         for end in (0, 1):
-            np.copyto(theta, inner[:, end], where=np.abs(theta - bounds[:, end]) < 1e-5)
+            np.copyto(
+                theta,
+                inner[:, end],
+                where=np.abs(theta - bounds[:, end]) < 1e-5 * self.dependence.units,
+            )
         return self._climb(program, point, bounds, True)
 
     def fit(self, method: str, cov: str) -> Estimate:
@@ -329,6 +339,7 @@ class LatticeEngine(Engine):
         return self._stack({name: group[name].to_numpy() for name in group.data_vars}, 2)
 
     def sample(self, method: str, settings: nuts.Settings) -> Any:
+        self = self.with_design(self.design) if self.dependence.adaptive else self
         if method == "exact":
             return exact.sample(self, settings)
         doubts = []
@@ -351,6 +362,7 @@ class LatticeEngine(Engine):
         pointwise = Conditionals(
             self.design, self.dependence, self._stack(found.values, 2)
         ).log_density
+        doubts = doubts + piled_draws(self.dependence, self.split(self._stack(found.values, 2))[1])
         dims = {"beta": ("term",), "delta": ("direction",)}
         return build_posterior(
             found, self.design, self.coords, dims, pointwise, self.dependence.facts(), doubts

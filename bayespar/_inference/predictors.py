@@ -111,7 +111,7 @@ class Scene:
             # The exact region costs eigenvalues, so the largest row sum is tried first.
             radius = part.scaled.radius or part.matrix.sum(axis=1).max()
             if np.abs(theta[:, place]).max() * radius >= 1:
-                inside &= part.reach(theta[:, place]) < 1
+                inside &= part.is_valid(theta[:, place])
         return inside
 
 

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from bayespar._design import Design
 from bayespar._errors import warn
-from bayespar._inference.concentrated import Peak, peak, uncertainty
+from bayespar._inference.concentrated import Peak, peak, uncertainty, verify
 from bayespar._inference.engine import contains_mean
 from bayespar._inference.lattice import LatticeEngine
 from bayespar._inference.start import profile
@@ -86,6 +86,8 @@ def ratio_table(rows: dict[str, dict[str, Any]], llf: float) -> pd.DataFrame:
 def lattice_ratios(engine: LatticeEngine, with_lags: bool) -> pd.DataFrame:
     """The Toolbox's table, from one reduction of the data and one spectrum."""
     dependence, full, k = engine.dependence, engine.peak, len(engine.design.names)
+    # A model that was unpickled has its maximum, but not the spectrum verified there.
+    verify(dependence, engine.reduced, full, 1.0)
     if full.held.any():
         warn("The estimate lies on a bound, where likelihood ratios are not chi-squared.")
 

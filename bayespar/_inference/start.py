@@ -1,9 +1,11 @@
 """Search the whole admissible region for the point from which the optimiser starts."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
+from bayespar._inference.region import widen_region
 from bayespar._structures import Dependence, Reduced
 from bayespar._structures.chebyshev import squeeze
 from bayespar._structures.reduced import quadratic_derivatives
@@ -11,6 +13,7 @@ from bayespar._structures.reduced import quadratic_derivatives
 MARGIN = 1e-7
 """How far inside a bound the search stops, as a part of the bound."""
 _CANDIDATES = 3
+_WIDENINGS = 4
 
 
 def profile(dependence: Dependence, reduced: Reduced, theta: np.ndarray) -> np.ndarray:
@@ -89,7 +92,9 @@ def newton(
         gradient = gradient - n / 2 * slope
         hessian = hessian - n / 2 * (bend / squares - np.outer(slope, slope))
         free = np.where(gradient > 0, theta < bounds[:, 1], theta > bounds[:, 0])
-        curvatures, turn = np.linalg.eigh(-hessian[np.ix_(free, free)])
+        units = dependence.units[free]
+        curvatures, turn = np.linalg.eigh(-hessian[np.ix_(free, free)] * np.outer(units, units))
+        turn = units[:, None] * turn
         step = np.zeros_like(theta)
         step[free] = turn @ (gradient[free] @ turn / np.maximum(np.abs(curvatures), 1e-9))
         for length in 0.5 ** np.arange(40):
@@ -110,8 +115,22 @@ def newton(
 def search(
     dependence: Dependence, reduced: Reduced, bounds: np.ndarray | None = None
 ) -> np.ndarray:
-    """The theta with the highest profile likelihood, from a grid refined around its peaks."""
-    bounds = inner_bounds(dependence.bounds if bounds is None else bounds)
+    """The theta with the highest profile likelihood, from a grid refined around its peaks.
+
+    Without `bounds` the whole region is searched, and artificial ends that are in the way move.
+    """
+    if bounds is not None:
+        return _search_within(dependence, reduced, bounds)
+    for _ in range(_WIDENINGS):
+        theta = _search_within(dependence, reduced, bounds := dependence.bounds)
+        widen_region(dependence, theta, partial(profile, dependence, reduced))
+        if np.array_equal(bounds, dependence.bounds):
+            break
+    return theta
+
+
+def _search_within(dependence: Dependence, reduced: Reduced, bounds: np.ndarray) -> np.ndarray:
+    bounds = inner_bounds(bounds)
     if not dependence.size:
         return np.zeros(0)
     if dependence.errors.labels:

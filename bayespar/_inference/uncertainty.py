@@ -116,7 +116,7 @@ class Estimated(Uncertainty):
                 continue
             step = 1e-4 * np.sqrt(self.cov[j, j])
             # G has poles on the edge, so the step must be small beside the distance to it.
-            while step > 1e-13 and not region.admits(theta + 1e3 * step * axis):
+            while step > 1e-13 and not region.is_valid(theta + 1e3 * step * axis):
                 step /= 4
             values.append((quantity(theta + step * axis, False) - values[0]) / step)
         return Surface(np.stack(values), place, found[None, :, -1] if noise else None)

@@ -38,7 +38,7 @@ def whitening_data(
 
     # A moving average's X' Q X is no polynomial, so it is held at its estimate.
     moves = (np.arange(size) >= reduced.lags) & (reduced.window is None)
-    steps = np.where(theta < 0, 1e-5, -1e-5) * ~moves
+    steps = np.where(theta < 0, 1e-5, -1e-5) * dependence.units * ~moves
     near = gram(np.vstack([theta, theta + np.diag(steps)]))
     precision = near[:, :, :k] / sigma2 + prior_precision
     pull = near[:, :, k] / sigma2 + (weights * prior["mean"]) @ rows

@@ -4,6 +4,7 @@ from .bands import band_derivatives, band_value, to_bands
 from .factor import Factor, NotPositiveDefinite, factorise
 from .sources import METHODS, determinant, joint_determinant
 from .spectrum import Determinant, JointDeterminant, Spectrum
+from .threads import Revisions
 
 __all__ = [
     "METHODS",
@@ -11,6 +12,7 @@ __all__ = [
     "Factor",
     "JointDeterminant",
     "NotPositiveDefinite",
+    "Revisions",
     "Spectrum",
     "band_derivatives",
     "band_value",

@@ -1,9 +1,11 @@
 """Exact spectra: the eigenvalues of W are those of its strongly connected blocks."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import InputError
@@ -116,27 +118,55 @@ def merge(values: np.ndarray) -> Spectrum:
 
 
 def real_interval(
-    values: np.ndarray, largest_row_sum: float, known: float | None = None
-) -> tuple[float, float]:
-    """(1 / least real eigenvalue, 1 / greatest), or -1 / radius where none is negative."""
-    radius = float(np.abs(values).max(initial=0)) or largest_row_sum or 1.0
+    values: np.ndarray, mean_row_sum: float, known: float | None = None
+) -> tuple[tuple[float, float], tuple[bool, bool]]:
+    """(1 / least real eigenvalue, 1 / greatest), and which of the ends are artificial.
+
+    Where no real eigenvalue is negative the lower end is -1 / radius, and without cycles the mean
+    row sum stands in for the radius.
+    """
+    radius = float(np.abs(values).max(initial=0)) or mean_row_sum or 1.0
     radius = max(radius, known or 0)
     # Rounding scatters a defective eigenvalue around its true place, off the axis or off zero.
     least = float(values.real[np.abs(values.imag) <= 2e-4 * radius].min(initial=0))
-    return 1 / (least if least < -1e-3 * radius else -radius), 1 / radius
+    bounded = least < -1e-3 * radius
+    return (1 / (least if bounded else -radius), 1 / radius), (not bounded, not values.any())
 
 
 class Exact(Determinant):
     """f from all the eigenvalues, on fewer nodes if they are many and `compress` allows it."""
 
     def __init__(
-        self, blocks: Blocks, radius: float | None, largest_row_sum: float, compress: bool
+        self, blocks: Blocks, radius: float | None, mean_row_sum: float, compress: bool
     ) -> None:
-        self.spectrum = whole = merge(blocks.eigenvalues())
-        self.interval = real_interval(whole.nodes[:, 0], largest_row_sum, radius)
+        self.spectrum = self._whole = whole = merge(blocks.eigenvalues())
+        self.interval, self.artificial = real_interval(whole.nodes[:, 0], mean_row_sum, radius)
         self.method = "eigen" if blocks.general.any() else "closed form"
         if compress and whole.weights.size > _MOST_NODES:
             self._compress(whole.nodes[:, 0], whole.weights)
+
+    def fork(self) -> Self:
+        return copy(self) if self.adaptive else self
+
+    def cover(self, points: ArrayLike) -> bool:
+        """Nothing needs verifying, but a saved estimate may lie beyond an artificial end."""
+        rho, before = np.asarray(points, float), self.interval
+        if ((rho < before[0]) | (rho > before[1])).any():
+            self.widen(rho)
+        return self.interval != before
+
+    def widen(self, points: ArrayLike) -> None:
+        rho = np.asarray(points, float)
+        wanted = 1.01 * rho.min(), 1.01 * rho.max()
+        lower, upper = (
+            float(further(end, want)) if movable else end
+            for further, end, want, movable in zip(
+                (min, max), self.interval, wanted, self.artificial, strict=True
+            )
+        )
+        if (lower, upper) != self.interval:
+            # A compressed spectrum holds only within the interval for which it was made.
+            self.spectrum, self.error, self.interval = self._whole, 0.0, (lower, upper)
 
     def _compress(self, values: np.ndarray, weights: np.ndarray) -> None:
         """Move the weights to a ladder, unless f then errs between the points that were fitted."""

@@ -1,6 +1,8 @@
 """A spectrum that is corrected by exact values where it is used, and checked against more."""
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +11,7 @@ from .._errors import warn
 from .._progress import progress
 from .belief import Belief, features
 from .spectrum import Determinant
+from .threads import Revisions
 from .values import Values
 
 _CHEAP_BELOW = 10_000
@@ -52,8 +55,21 @@ class Fitted(Determinant):
         self.method = "stochastic" if values is None else "sparse"
         self._known: list[tuple[np.ndarray, float, float]] = []
         self._surprises, self._strays = [1.0], 0
+        self._revisions = Revisions()
         self._rebuild()
         self.error = np.inf
+
+    @property
+    def adaptive(self) -> bool:
+        return True
+
+    def fork(self) -> Self:
+        with self._revisions:
+            other = copy(self)
+            other._revisions, other._belief = Revisions(), copy(self._belief)
+            other._known, other._checks = [*self._known], [*self._checks]
+            other._surprises = [*self._surprises]
+        return other
 
     def _guess(self, share: float = 1.0) -> Belief:
         """The belief before any exact value, from the first `share` of the products."""
@@ -87,6 +103,10 @@ class Fitted(Determinant):
         """The admissible points that stand for a request."""
         return self._inside(points)
 
+    def _shared_points(self, chosen: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        """Points beside the chosen trials at which other forks are likely to factorise too."""
+        return chosen
+
     def _nugget(self, trials: np.ndarray) -> float:
         """The share of its tolerance by which the fit may miss an exact value."""
         return 1e-4
@@ -116,6 +136,10 @@ class Fitted(Determinant):
         asked = np.asarray(points, float).reshape(-1, self._belief.nodes.shape[1])
         if not np.isfinite(asked).all():
             raise ValueError("Only finite points can be covered.")
+        with self._revisions:
+            return self._revisions.report(self._refine(asked))
+
+    def _refine(self, asked: np.ndarray) -> bool:
         if not asked.size or self._is_covered(self._followed(asked)):
             return False
         if changed := self._sharpen(asked):
@@ -161,10 +185,11 @@ class Fitted(Determinant):
 
     def doubt(self, point: np.ndarray) -> float:
         """Three standard deviations of the fit, widened if exact values have surprised it."""
-        if self.values is None:
-            return 3 * self._standard_error(point[None])
-        spread = float(self._belief.doubt(features(point[None], self._belief.nodes))[0])
-        return 3 * max(1.0, *self._surprises[-4:]) * spread
+        with self._revisions:
+            if self.values is None:
+                return 3 * self._standard_error(point[None])
+            spread = float(self._belief.doubt(features(point[None], self._belief.nodes))[0])
+            return 3 * max(1.0, *self._surprises[-4:]) * spread
 
     def _standard_error(self, points: np.ndarray) -> float:
         """The spread over probes, with the change since half of the products as the bias."""
@@ -187,14 +212,16 @@ class Fitted(Determinant):
         with progress("Exact log-determinants") as advance:
             while True:
                 chosen = belief.least_known(rows / allowed[:, None], values.at_once)
-                for at, value in zip(chosen, values(trials[chosen]), strict=True):
+                places = self._shared_points(trials[chosen], trials)
+                exact = values(places, first=not self._known)
+                for at, place, value in zip(chosen, places, exact, strict=True):
                     advance()
                     if np.isnan(value):
-                        self._refused(points, trials[at])
+                        self._refused(points, place)
                         return False
                     noise = nugget * allowed[at]
-                    miss, surprise = belief.observe(rows[at], value, noise)
-                    self._known.append((trials[at], value, noise))
+                    miss, surprise = belief.observe(features(place, belief.nodes), value, noise)
+                    self._known.append((place, value, noise))
                     self._surprises.append(surprise)
                     misses.append(miss / allowed[at])
                 if briefly and len(misses) >= 5 * count:

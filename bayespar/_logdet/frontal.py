@@ -85,9 +85,9 @@ class FrontalValues(Values):
             columns[self._chosen].astype(np.int32),
         )
 
-    def __call__(self, points: np.ndarray) -> list[float]:
+    def _factorise(self, points: np.ndarray) -> list[float]:
         with _stopper() as self._stop, threadpool_limits(1, "blas"):
-            return super().__call__(points)
+            return super()._factorise(points)
 
     def _value(self, lane: int, theta: np.ndarray) -> float:
         numbers = self.pencil(theta).data[self._chosen]

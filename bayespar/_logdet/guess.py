@@ -1,5 +1,8 @@
 """First guesses at the spectrum of one large matrix, with limits that hold all its real part."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
@@ -22,11 +25,17 @@ class Guess:
 
     ends: np.ndarray
     slack: np.ndarray
+    unfound: tuple[bool, bool] = (False, False)
+    """The ends at which a search for the last real eigenvalue has failed."""
 
     def __init__(self, matrix: sp.csr_array, radius: float | None, symmetric: bool) -> None:
         self.matrix, self.radius = matrix, radius
         self.traces = exact_traces([matrix], symmetric)
         self._ceiling = radius or _radius_ceiling(matrix, 1 if symmetric else _STEPS)
+
+    def fork(self) -> Self:
+        """A copy to sharpen. Sharpening replaces attributes, and shares only its own results."""
+        return copy(self)
 
     def _ladder(self, angles: tuple[float, ...] = ()) -> Ladder:
         return Ladder(self.ends, self.slack / np.ptp(self.ends) / 3, angles)
@@ -69,6 +78,7 @@ class SymmetricGuess(Guess):
     def __init__(self, matrix: sp.csr_array, radius: float | None, probes: int) -> None:
         super().__init__(matrix, radius, symmetric=True)
         self._first = Lanczos(matrix, 0, _STEPS)
+        self._longer: dict[int, Lanczos] = {}
         self._others = []
         with progress("Probing the spectrum", probes - 1) as advance:
             for seed in range(1, probes):
@@ -92,7 +102,9 @@ class SymmetricGuess(Guess):
     def sharpen(self, points: np.ndarray) -> bool:
         before = self._first.steps
         while self.can_sharpen(points):
-            self._first.extend(2 * self._first.steps)
+            if (steps := 2 * self._first.steps) not in self._longer:
+                self._longer[steps] = self._first.extended(steps)
+            self._first = self._longer[steps]
             self._measure()
         return self._first.steps > before
 
@@ -120,6 +132,7 @@ class DirectedGuess(Guess):
         self.slack = np.abs(self.ends) * [0.1, 0.1 * (radius is None)]
         self._outliers = np.zeros(0, complex)
         self._searched = np.zeros(2, bool)
+        self._extremes: dict[str, np.ndarray] = {}
         self._unit = top
         scaled, size = matrix / top, matrix.shape[0]
         self._moments = np.full((probes, _STEPS + 1), float(size))
@@ -133,6 +146,11 @@ class DirectedGuess(Guess):
 
     def _extreme(self, which: str, count: int) -> np.ndarray:
         """The leftmost or rightmost eigenvalues, or none if Arnoldi's method does not settle."""
+        if which not in self._extremes:
+            self._extremes[which] = self._arnoldi(which, count)
+        return self._extremes[which]
+
+    def _arnoldi(self, which: str, count: int) -> np.ndarray:
         size = self.matrix.shape[0]
         if size <= 40:
             return np.linalg.eigvals(self.matrix.toarray()).astype(complex)
@@ -140,30 +158,35 @@ class DirectedGuess(Guess):
 
             def product(vector: np.ndarray) -> np.ndarray:
                 advance()
-                return self.matrix @ vector
+                return self.matrix @ vector / self._unit
 
             operator = LinearOperator(self.matrix.shape, product, dtype=float)
             options = {"ncv": 40, "maxiter": 100, "tol": 1e-11, "v0": probe(size, 0)}
             try:
-                return eigs(operator, count, which=which, return_eigenvectors=False, **options)
+                found = eigs(operator, count, which=which, return_eigenvectors=False, **options)
             except ArpackError:
                 return np.zeros(0, complex)
+        return self._unit * found
 
     def can_sharpen(self, points: np.ndarray) -> bool:
         return bool(np.any(self._blurred(points) & ~self._searched))
 
     def sharpen(self, points: np.ndarray) -> bool:
         wanted = self._blurred(points) & ~self._searched
-        self._searched |= wanted
+        self._searched = self._searched | wanted
+        no_lower, no_upper = (bool(end) for end in wanted | self.unfound)
         if wanted[1] and (found := self._extreme("LR", 2)).size:
+            no_upper = False
             top = min(self.ends[1], found.real.max() * (1 + 1e-9))
             self.ends = np.array([max(self.ends[0], -top), top])
         if wanted[0] and (found := self._extreme("SR", 10)).size:
             real = found.real[np.abs(found.imag) <= 2e-4 * self.ends[1]]
             least = real.min(initial=found.real.max())
             if least < -1e-3 * self.ends[1]:
+                no_lower = not real.size
                 self.ends = np.array([max(self.ends[0], least * (1 + 1e-9)), self.ends[1]])
                 self._outliers = found[found.imag > 2e-4 * self.ends[1]]
+        self.unfound = no_lower, no_upper
         self.slack = np.where(wanted, 1e-7 * np.abs(self.ends), self.slack)
         return bool(wanted.any())
 

@@ -1,8 +1,8 @@
 """Several large symmetric matrices: a spectrum of vector nodes, and the region that holds them."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,7 +71,7 @@ class Several(Fitted, JointDeterminant):
         # also a model's intercept, whose precision would turn negative in too wide a region.
         self._basis.add(np.sqrt(balance))
         self._basis.add(np.ones(balance.size))
-        self._whole: np.ndarray | None = None
+        self._whole: list[Basis] = []
         self._rays: list[_Ray] = []
         self._probed: list[tuple[Box, float]] = []
         self._focus = np.zeros((0, self._count))
@@ -92,7 +92,14 @@ class Several(Fitted, JointDeterminant):
                     self._improve(self._basis, v if end else -v, run, 1e-4, end)
                 self._rays.append(self._ray(v, run))
                 advance()
+        self._first_basis = self._basis.copy()
         super().__init__(values)
+
+    def fork(self) -> Self:
+        other = super().fork()
+        other._basis = self._basis.copy()
+        other._rays, other._probed = [*self._rays], [*self._probed]
+        return other
 
     @property
     def region(self) -> np.ndarray:
@@ -105,8 +112,8 @@ class Several(Fitted, JointDeterminant):
         return self.gauge(points)
 
     def whole_region(self) -> np.ndarray:
-        if self._whole is None:
-            basis, total = self._basis.copy(), 12 * self._count**2
+        if not self._whole:
+            basis, total = self._first_basis.copy(), 12 * self._count**2
             lines = spread_out(directions(self._count, 20 * total), total, lines=True)
             with progress("Mapping the admissible region", len(lines)) as advance:
                 for v in lines:
@@ -114,8 +121,12 @@ class Several(Fitted, JointDeterminant):
                     self._improve(basis, v, run, 3e-4)
                     self._improve(basis, -v, run, 3e-4, end=0)
                     advance()
-            self._whole = basis.projected
-        return self._whole
+            self._whole.append(basis)
+        # Forks share that map, and each adds what it has learnt near its own points.
+        basis = self._whole[0].copy()
+        for vector in self._basis.vectors[self._first_basis.size :]:
+            basis.add(vector)
+        return basis.projected
 
     def _ray(self, v: np.ndarray, first: Lanczos) -> _Ray:
         shares = (1.0, 0.75) if self._probes == 1 else (1.0, 0.75, 0.5, 0.375)
@@ -294,7 +305,10 @@ class Several(Fitted, JointDeterminant):
             rng, aims = np.random.default_rng(0), self._focus[:: len(self._focus) // 100]
             turns = 0.3 * rng.random((len(aims), 1)) * rng.standard_normal(aims.shape)
             looks = np.vstack([looks, aims + turns * np.linalg.norm(aims, axis=1, keepdims=True)])
-        edge = looks / np.maximum(self._reach(looks), 1e-6)[:, None]
+        lengths = np.linalg.norm(looks, axis=1, keepdims=True)
+        looks = looks / np.where(lengths > 0, lengths, 1)
+        reach = self._reach(looks)
+        edge = looks / np.maximum(reach, 1e-6 * reach.max())[:, None]
         gaps = 0.16 / 4.0 ** np.arange(9)
         steps = np.diff([features((1 - gap) * edge, nodes) for gap in gaps], axis=0)
         leeway = 0.7 + 0.03 * self._traces[()] * gaps[1:-1]
@@ -333,6 +347,6 @@ class Alone(Single, JointDeterminant):
         return largest(v, self.region)
 
     def whole_region(self) -> np.ndarray:
-        twin = deepcopy(self.guess)
+        twin = self.guess.fork()
         twin.sharpen((1 - 5e-3) / twin.ends[:, None])
         return np.diag(twin.ends)[None]

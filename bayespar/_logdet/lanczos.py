@@ -1,6 +1,7 @@
 """Lanczos' recurrence from a random probe: a quadrature of the spectrum, and bounds on its ends."""
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,6 +73,15 @@ class Lanczos:
                 self._beside.append(self._state[2])
                 advance()
         self.values, self._vectors = self._solve(self.steps)
+
+    def extended(self, steps: int) -> "Lanczos":
+        """A longer run, leaving this one as it is."""
+        other = copy(self)
+        other._state = self._state[0].copy(), self._state[1].copy(), self._state[2]
+        other._diagonal, other._beside = [*self._diagonal], [*self._beside]
+        other._kept = copy(self._kept)
+        other.extend(steps)
+        return other
 
     def _solve(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         return eigh_tridiagonal(self._diagonal[:steps], self._beside[: steps - 1])

@@ -78,5 +78,6 @@ class Basis:
                 return
         self.vectors = np.vstack([self.vectors, vector / np.linalg.norm(vector)])
         border = np.array([self.vectors @ (matrix @ self.vectors[-1]) for matrix in self.matrices])
-        self.projected = np.pad(self.projected, ((0, 0), (0, 1), (0, 1)))
-        self.projected[:, -1, :] = self.projected[:, :, -1] = border
+        projected = np.pad(self.projected, ((0, 0), (0, 1), (0, 1)))
+        projected[:, -1, :] = projected[:, :, -1] = border
+        self.projected = projected

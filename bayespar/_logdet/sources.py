@@ -34,23 +34,30 @@ def _values(pencil: Pencil, symmetric: bool, work: float, method: str) -> Values
 
 
 def determinant(
-    matrix: sp.csr_array, balance: np.ndarray | None, radius: float | None, method: str = "auto"
+    matrix: sp.csr_array,
+    balance: np.ndarray | None,
+    radius: float | None,
+    method: str = "auto",
+    order: np.ndarray | None = None,
 ) -> Determinant:
     """log|I - rho W| for a non-negative W with a zero diagonal.
 
     `balance` is a positive m with diag(m) W symmetric, and `radius` the spectral radius of W.
-    Either may be None.
+    Either may be None. The units are taken in `order`, on which random probes depend.
     """
     choose("logdet", method, METHODS)
     matrix = _tidy(matrix)
-    largest_row_sum = float(matrix.sum(axis=1).max(initial=0))
+    if order is not None:
+        matrix = _tidy(matrix[order][:, order])
+        balance = None if balance is None else balance[order]
+    mean_row_sum = float(matrix.sum() / (np.count_nonzero(np.diff(matrix.indptr)) or 1))
     if balance is not None:
         root = np.sqrt(balance)
         matrix.data *= root[row_numbers(matrix)] / root[matrix.indices]
     symmetric = balance is not None
     blocks = Blocks(matrix, symmetric)
     if method == "eigen" or blocks.matrix.nnz == 0 or (method == "auto" and blocks.are_quick):
-        return Exact(blocks, radius, largest_row_sum, compress=method != "eigen")
+        return Exact(blocks, radius, mean_row_sum, compress=method != "eigen")
     (matrix,), work, _ = reorder([blocks.matrix], symmetric)
     del blocks
     values = _values(Pencil([matrix]), symmetric, work, method)

@@ -1,6 +1,7 @@
 """A log-determinant as a weighted spectrum, and what every source of one offers."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,12 +49,28 @@ class Determinant:
 
     `spectrum` is the current best spectrum, finite on the whole admissible region. `interval` is
     that region when K = 1. `error` is the absolute error of f at the points last covered.
+
+    `artificial` marks each end of the interval that is no singularity, but stands in for one that
+    does not exist or could not be found.
     """
 
     spectrum: Spectrum | None
     interval: tuple[float, float]
     method: str
     error: float = 0.0
+    artificial: tuple[bool, bool] = (False, False)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether `cover` or `widen` can change it."""
+        return any(self.artificial)
+
+    def fork(self) -> Self:
+        """A copy to refine, which shares with this one only results that no history affects."""
+        return self
+
+    def widen(self, points: ArrayLike) -> None:
+        """Move the interval's ends out to hold the points, as far as I - rho W stays regular."""
 
     def _current(self) -> Spectrum:
         assert self.spectrum is not None

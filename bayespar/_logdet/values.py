@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._errors import InputError
 from .factor import Factor, factorise, row_numbers, side_by_side, uses_cholmod
+from .threads import Lock
 
 # Work is the sum of the squared column counts of the factor: about its arithmetic.
 # Beyond these units or this estimated work, our own kernel repays its compilation.
@@ -65,19 +66,40 @@ class Pencil:
 
 
 class Values:
-    """Exact values of f, `at_once` of them at a time. NaN marks a point outside the region."""
+    """Exact values of f, `at_once` of them at a time. NaN marks a point outside the region.
+
+    Every fork of a determinant asks the same object, which factorises once at each point.
+    """
 
     name: str
     at_once: int
+    reuse_changes_rounding = False
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.size = pencil, pencil.union.shape[0]
+        self._lock = Lock()
+        self._found: dict[tuple[bool, bytes], float] = {}
 
     def budget(self, count: int) -> int:
         """The most values that one request about `count` parameters may use."""
         return 80 if count == 1 else 400 if self.size < 50_000 else 60 * count
 
-    def __call__(self, points: np.ndarray) -> list[float]:
+    def __call__(self, points: np.ndarray, first: bool = False) -> list[float]:
+        """`first` marks a fork's first values, which must round as they would on new weights."""
+        afresh = first and self.reuse_changes_rounding
+        keys = [(afresh, point.tobytes()) for point in points]
+        with self._lock:
+            new = {k: point for k, point in zip(keys, points, strict=True) if k not in self._found}
+            if new:
+                if afresh:
+                    self._forget_ordering()
+                self._found |= zip(new, self._factorise(np.array([*new.values()])), strict=True)
+            return [self._found[key] for key in keys]
+
+    def _forget_ordering(self) -> None:
+        raise NotImplementedError
+
+    def _factorise(self, points: np.ndarray) -> list[float]:
         jobs = [partial(self._value, lane, point) for lane, point in enumerate(points)]
         return side_by_side(jobs) if self.size >= _THREADS_FROM else [job() for job in jobs]
 
@@ -90,7 +112,7 @@ class LibraryValues(Values):
 
     def __init__(self, pencil: Pencil, symmetric: bool, backend: str) -> None:
         super().__init__(pencil)
-        self.symmetric = symmetric
+        self.symmetric, self.reuse_changes_rounding = symmetric, backend == "SuperLU"
         self.name = f"sparse {'Cholesky' if symmetric else 'LU'} ({backend})"
         # CHOLMOD holds the interpreter's lock, and has threads of its own.
         self.at_once = 2 if self.size >= _THREADS_FROM and backend != "CHOLMOD" else 1
@@ -101,6 +123,9 @@ class LibraryValues(Values):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_factors": {}}
+
+    def _forget_ordering(self) -> None:
+        self._factors.clear()
 
     def _value(self, lane: int, theta: np.ndarray) -> float:
         matrix = self._pattern.copy()

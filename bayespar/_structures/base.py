@@ -1,6 +1,8 @@
 """What every structure of errors provides. The base class is independence."""
 
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +11,9 @@ from bayespar._errors import InputError, choose
 from bayespar._logdet import METHODS, Determinant, determinant
 from bayespar._structures.chebyshev import lagrange
 from bayespar._weights import Weights, scaled
+
+_EIGENVALUES_UP_TO = 2_500
+_SORTED_UP_TO = 100_000
 
 
 def rows_times(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -62,6 +67,16 @@ class Structure:
         """The least and greatest value of each parameter, (K, 2)."""
         return np.sort(self.sign * np.array([self.determinant.interval]))
 
+    @property
+    def artificial(self) -> np.ndarray:
+        """Which of a single parameter's two bounds are no singularities: see `Determinant`."""
+        return np.array(self.determinant.artificial)[:: int(self.sign)]
+
+    @property
+    def unit(self) -> float:
+        """The size of a strong dependence: about 1, over any factor that multiplies W."""
+        return 1.0
+
     def reach(self, theta: np.ndarray) -> np.ndarray:
         """How far points (..., K) lie from 0 towards the edge of the region, which is at 1."""
         lower, upper = self.bounds.T
@@ -70,6 +85,31 @@ class Structure:
     def admits(self, theta: np.ndarray) -> bool:
         """Whether one point lies inside the region."""
         return bool(self.reach(theta) < 1)
+
+    def is_valid(self, points: np.ndarray) -> np.ndarray:
+        """Whether the model holds at points (m, K), even past an artificial or estimated bound."""
+        inside = self.reach(points) < 1
+        if inside.all() or not self.adaptive or self.labels or self.window is not None:
+            return inside
+        wider = self.restarted()
+        wider.widen(points)
+        return inside | (wider.reach(points) < 1)
+
+    def widen(self, points: np.ndarray) -> None:
+        """Move the bounds out to hold the points (m, K), as far as the model is valid."""
+        self.determinant.widen(self.sign * points)
+
+    def use_eigenvalues(self) -> None:
+        """Find the ends of the interval from all the eigenvalues, if that is affordable."""
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it is refined by use."""
+        return False
+
+    def restarted(self) -> Self:
+        """The same structure before any refinement, so that no earlier call affects a result."""
+        return self
 
     @property
     def approximate(self) -> bool:
@@ -127,6 +167,11 @@ class Structure:
         root = np.linalg.qr(rows_times(np.sqrt(self.diagonal), columns), mode="r")[None]
         return root, root
 
+    def reduce_with_lag(self, columns: np.ndarray) -> np.ndarray:
+        """R, (2, p, c), with (R_0 + rho R_1)' (R_0 + rho R_1) = Z' (I - rho W)' D (I - rho W) Z."""
+        (root,), _ = Structure.reduce(self, np.column_stack([columns, -(self.matrix @ columns)]))
+        return np.stack(np.split(root, 2, axis=1))
+
     @property
     def window(self) -> np.ndarray | None:
         """Where the reduction is a series, not linear in theta: see `Reduced`."""
@@ -164,10 +209,57 @@ class OneMatrix(Structure):
             # A request that cannot fit in memory is refused now, not at the first fit.
             _ = self.determinant
 
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(self.__dict__)
+        # A widened interval must travel with its estimate. The rest is large, and is made again.
+        if "_own" in state and (self.approximate or not self.artificial.any()):
+            del state["_own"]
+        return state
+
+    @cached_property
+    def unit(self) -> float:
+        # A power of two, so that the usual scales give exactly 1.
+        linked = np.count_nonzero(np.diff(self.matrix.indptr))
+        return float(2 ** np.round(np.log2(linked / self.matrix.sum())))
+
+    def _unrefined(self, method: str) -> Determinant:
+        """The determinant that every model on these weights starts from. It is never refined."""
+        key, shared = ("determinant", self.scaled.name, method), self.weights._shared
+        if key not in shared:
+            known = self.scaled.balance, self.scaled.radius
+            shared.setdefault(key, determinant(self.matrix, *known, method, self._order_of_ids()))
+        return shared[key]
+
+    def _order_of_ids(self) -> np.ndarray | None:
+        """Models in any order of rows share a determinant, which must not depend on the first.
+
+        On the largest maps sorting costs time, and moves a verified result only within its error.
+        """
+        ids = self.weights.ids
+        if ids.is_monotonic_increasing or (
+            len(ids) > _SORTED_UP_TO and self.logdet != "stochastic"
+        ):
+            return None
+        return (ids if ids.dtype.kind in "iuf" else ids.map(str)).argsort()
+
     @property
     def determinant(self) -> Determinant:
-        key = ("determinant", self.scaled.name, self.logdet)
-        if key not in self.weights._shared:
-            found = determinant(self.matrix, self.scaled.balance, self.scaled.radius, self.logdet)
-            self.weights._shared[key] = found
-        return self.weights._shared[key]
+        """This structure's own fork."""
+        if "_own" not in self.__dict__:
+            self.__dict__.setdefault("_own", self._unrefined(self.logdet).fork())
+        return self.__dict__["_own"]
+
+    def use_eigenvalues(self) -> None:
+        if self.logdet == "auto" and len(self.diagonal) <= _EIGENVALUES_UP_TO:
+            self.__dict__["_own"] = self._unrefined("eigen").fork()
+
+    @property
+    def adaptive(self) -> bool:
+        return self.window is not None or self._unrefined(self.logdet).adaptive
+
+    def restarted(self) -> Self:
+        if not self.adaptive:
+            return self
+        other = copy(self)
+        other.__dict__.pop("_own", None)
+        return other

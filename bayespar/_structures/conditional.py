@@ -31,7 +31,7 @@ class Conditional(OneMatrix):
         self._last: tuple[bytes, Factor] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_last": None}
+        return super().__getstate__() | {"_last": None}
 
     def facts(self) -> list[tuple[str, str]]:
         if not len(self.weights.islands):

@@ -1,6 +1,7 @@
 """A structure of errors, with or without a spatial lag of the response."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from bayespar._logdet import Spectrum
 from bayespar._structures.base import Structure
 from bayespar._structures.reduced import Reduced
 from bayespar._structures.simultaneous import Simultaneous
+from bayespar._structures.unbounded import require_maximum
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class Dependence:
     def bounds(self) -> np.ndarray:
         return np.vstack([np.zeros((0, 2)), *(part.bounds for part, _ in self.parts)])
 
+    @property
+    def units(self) -> np.ndarray:
+        """The size of a strong dependence in each parameter, (K,), by which to scale any step."""
+        return np.array([part.unit for part, _ in self.parts for _ in range(part.size)])
+
     def reach(self, theta: np.ndarray) -> np.ndarray:
         """How far points (..., K) lie from 0 towards the edge of the region, which is at 1."""
         each = [part.reach(theta[..., place]) for part, place in self.parts]
@@ -52,10 +59,16 @@ class Dependence:
         """Whether one point lies inside the region."""
         return all(part.admits(theta[place]) for part, place in self.parts)
 
+    def is_valid(self, theta: np.ndarray) -> bool:
+        """Whether the model holds at one point, even past an artificial or estimated bound."""
+        return all(
+            part.admits(theta[at]) or part.is_valid(theta[None, at])[0] for part, at in self.parts
+        )
+
     def require_admissible(self, theta: np.ndarray) -> None:
         """Refuse values that a user gave outside the region."""
         for part, place in self.parts:
-            if not part.admits(theta[place]):
+            if not (part.admits(theta[place]) or part.is_valid(theta[None, place])[0]):
                 edge = theta[place] / part.reach(theta[place])
                 raise InputError(
                     f"{part.variable} = {np.squeeze(theta[place])} lies outside the "
@@ -67,6 +80,17 @@ class Dependence:
     def approximate(self) -> bool:
         """Whether anything must be verified by `cover`."""
         return any(part.approximate for part, _ in self.parts)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it is refined by use."""
+        return any(part.adaptive for part, _ in self.parts)
+
+    def restarted(self) -> Self:
+        """The same dependence before any refinement, so that no earlier call affects a result."""
+        if not self.adaptive:
+            return self
+        return replace(self, errors=self.errors.restarted(), lag=self.lag and self.lag.restarted())
 
     def contains(self, other: "Dependence") -> bool:
         """Whether the other is this one with some parameters restricted."""
@@ -190,5 +214,13 @@ class Dependence:
         return np.column_stack([x, *lagged, y - offset])
 
     def reduce(self, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> Reduced:
-        left, right = map(np.ascontiguousarray, self.errors.reduce(self.columns(x, y, offset)))
-        return Reduced(left, right, x.shape[1], len(y), self.errors.window)
+        """The reduced data, unless their likelihood has no maximum."""
+        columns = self.columns(x, y, offset)
+        while True:
+            window = self.errors.window
+            left, right = map(np.ascontiguousarray, self.errors.reduce(columns))
+            # Another thread may have moved the window meanwhile.
+            if window is None or (window == self.errors.window).all():
+                break
+        require_maximum(self.errors, columns, right)
+        return Reduced(left, right, x.shape[1], len(y), window)

@@ -2,6 +2,7 @@
 
 import hashlib
 from numbers import Integral, Real
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -68,15 +69,17 @@ class Directional(Conditional):
         if logdet == "eigen":
             _ = self.determinant
 
-    @property
-    def determinant(self) -> JointDeterminant:
+    def _unrefined(self, method: str) -> JointDeterminant:
         if self._key not in self.weights._cache:
             shrink = sparse.diags_array(self.diagonal**-0.5)
             matrices = [sparse.csr_array(shrink @ c @ shrink) for c in self.couplings]
-            self.weights._cache[self._key] = joint_determinant(
-                matrices, self.logdet, balance=self.diagonal
-            )
+            found = joint_determinant(matrices, method, balance=self.diagonal)
+            self.weights._cache.setdefault(self._key, found)
         return self.weights._cache[self._key]
+
+    @property
+    def determinant(self) -> JointDeterminant:
+        return cast(JointDeterminant, super().determinant)
 
     @property
     def bounds(self) -> np.ndarray:

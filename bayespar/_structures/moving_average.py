@@ -1,13 +1,14 @@
 """The spatial moving average."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebfit, chebpts2, chebvander
 from scipy import sparse
 
 from bayespar._errors import warn
-from bayespar._logdet import factorise
+from bayespar._logdet import Revisions, factorise
 from bayespar._progress import progress
 from bayespar._structures.base import OneMatrix, rows_times
 from bayespar._structures.chebyshev import resolvent_interpolation, squeeze, stretch
@@ -32,6 +33,16 @@ class MovingAverage(OneMatrix):
     sign = -1.0
     _window: tuple[float, float] | None = None
     error = 0.0
+
+    @property
+    def _revisions(self) -> Revisions:
+        return self.__dict__.setdefault("_window_revisions", Revisions())
+
+    def restarted(self) -> Self:
+        other = super().restarted()
+        for name in ("_window", "_window_revisions", "poles", "error"):
+            other.__dict__.pop(name, None)
+        return other
 
     @cached_property
     def resolvent(self) -> Resolvent:
@@ -58,11 +69,15 @@ class MovingAverage(OneMatrix):
         return np.array([*self.poles, (lower + upper) / 2, (upper - lower) / 2])
 
     def cover(self, points: np.ndarray) -> bool:
-        changed = super().cover(points)
+        with self._revisions:
+            changes = super().cover(points), self._revisions.report(self._move_window(points))
+        return any(changes)
+
+    def _move_window(self, points: np.ndarray) -> bool:
         s = np.clip(stretch(points, *self.poles), -_EDGE, _EDGE)
         centre, half = self.window[2:]
         if not self._searching and np.abs(s - centre).max() <= half + 1e-12:
-            return changed
+            return False
         # A search that ended on the window's edge has not seen the maximum yet.
         margin = 1.0 if abs(s[0, 0] - centre) > half - 1e-6 else max(np.ptp(s) / 2, 0.1)
         wanted = [s.min() - margin, s.max() + margin, *(self._window or ())]

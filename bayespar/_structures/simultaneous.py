@@ -40,6 +40,5 @@ class Simultaneous(OneMatrix):
         return self.resolvent.solve(theta[0], super().colour(theta, z))
 
     def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (root,), _ = super().reduce(np.column_stack([columns, -(self.matrix @ columns)]))
-        terms = np.stack(np.split(root, 2, axis=1))
+        terms = self.reduce_with_lag(columns)
         return terms, terms

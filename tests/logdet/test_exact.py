@@ -56,7 +56,7 @@ def test_interval_reaches_below_minus_one():
     ("matrix", "interval"),
     [
         (g.cycle([1, 2, 4.0]), (-0.5, 0.5)),
-        (sp.csr_array(np.tril(np.ones((5, 5)), -1)), (-0.25, 0.25)),
+        (sp.csr_array(np.tril(np.ones((5, 5)), -1)), (-0.4, 0.4)),
         (sp.csr_array((3, 3)), (-1, 1)),
     ],
     ids=["odd cycle", "nilpotent", "no links"],

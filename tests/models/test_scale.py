@@ -138,16 +138,13 @@ def test_sparse_posterior_equals_the_eigenvalue_posterior(name, theta):
     assert ((found["mean"] - exact["mean"]).abs() < 4 * np.sqrt(2) * exact["mcse_mean"]).all()
 
 
-def test_a_second_model_on_the_same_weights_factorises_nothing():
+def test_a_second_model_on_the_same_weights_repeats_no_factorisation(monkeypatch):
     links, xy = graph("planar", 2000)
     weights, data = bp.Weights(links, range(2000)), simulated("SpatialLag", [0.6], links, xy)
     first = bp.SpatialLag("y ~ x", data, weights).fit()
-    second = bp.SpatialLag("y ~ x + X", data.sort_values("x"), weights).fit()
-    counts = [
-        dict(fit._estimate.facts)["Log-determinant"].split(", ")[1] for fit in (first, second)
-    ]
-    assert second.model._engine.lag.determinant is first.model._engine.lag.determinant
-    assert counts[0] == counts[1]
+    monkeypatch.delattr("bayespar._logdet.values.LibraryValues._value")
+    second = bp.SpatialLag("y ~ x", data.sort_values("x"), weights).fit()
+    assert second.llf == pytest.approx(first.llf, abs=1e-9)
 
 
 def test_eigenvalues_that_cannot_fit_in_memory_are_refused():

@@ -74,7 +74,11 @@ class LatentEngine(Engine):
 
     def with_design(self, design: Design) -> "LatentEngine":
         return LatentEngine(
-            design, self.field, self.family.name, self.given_priors, self.given_trials
+            design,
+            self.field and self.field.restarted(),
+            self.family.name,
+            self.given_priors,
+            self.given_trials,
         )
 
     def contains(self, other: Engine) -> bool:
