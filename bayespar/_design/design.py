@@ -1,18 +1,25 @@
 """The response, regressors and weights of a model, matched row by row."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespar._design.formula import Encoder, require_names, split_formula, used_columns
-from bayespar._design.groups import Grouping, parse_group_term
+from bayespar._columns import as_floats, as_table, settle_ids, settle_table
+from bayespar._design.context import Context
+from bayespar._design.encoder import Encoder, column_side, read_side
+from bayespar._design.formula import Formula, names_in, split_formula
+from bayespar._design.groups import Grouping, GroupTerm, group_terms
 from bayespar._design.rank import require_full_rank
+from bayespar._design.terms import Side
 from bayespar._errors import InputError, choose, examples, warn
 from bayespar._weights import SCALES, Weights, align, as_weights, scaled
 from bayespar._weights.ids import check_ids, match
+
+# A term that looks at other rows, such as x.shift(), has a new gap after each one is dropped.
+_MOST_DROPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,32 @@ class Design:
     def unlagged(self) -> np.ndarray:
         return self.x[:, : self.x.shape[1] - len(self.lagged)]
 
+    @property
+    def shared_variables(self) -> dict[str, tuple[str, ...]]:
+        """Each column that enters several of `terms`, with those terms. Nothing is evaluated."""
+        side = Side.parse(split_formula(self.formula).predictors, self.frame.columns)
+        users: dict[str, list[str]] = {}
+        for term in side.terms:
+            names = (name for factor in side.factors_of(term) for name in factor.variables)
+            for name in dict.fromkeys(names):
+                if name in self.frame.columns and side.name(term) in self.terms:
+                    users.setdefault(name, []).append(side.name(term))
+        return {name: tuple(terms) for name, terms in users.items() if len(terms) > 1}
+
+    def with_durbin(self, durbin: bool | Sequence[str] | None) -> "Design":
+        """The design with the spatial lags of all its terms, of those listed, or of none."""
+        assert self.encoder is not None
+        lagged, own = _lagged_columns(durbin, self.encoder), self.encoder.names
+        names = (*own, *(f"W.{own[j]}" for j in lagged))
+        repeated = pd.Index([*names, "rho", "rho_error", "sigma2"]).duplicated(keep="last")
+        if repeated.any():
+            clash = names[repeated.argmax()]
+            raise InputError(f"{clash!r} is the name of another parameter. Rename that column.")
+        x = _with_lags(self.unlagged, lagged, self.weights, self.scale)
+        seen = ~np.isnan(self.y)
+        require_full_rank(x if seen.all() else x[seen], names)
+        return replace(self, x=x, names=names, lagged=lagged)
+
     def with_response(self, y: np.ndarray) -> "Design":
         """The same design for other values of the response."""
         return replace(self, y=np.array(y, dtype=float))
@@ -64,13 +97,14 @@ class Design:
 
     def read_rows(self, data: pd.DataFrame, id: str | None) -> tuple[pd.DataFrame, np.ndarray]:
         """Other rows, indexed by their ids, and their positions among these units, or -1."""
-        named = id is None and self.ids.name in getattr(data, "columns", ())
+        data = as_table(data)
+        named = id is None and self.ids.name in data.columns
         ids = unit_ids(data, str(self.ids.name) if named else id)
         if not len(ids):
             raise InputError("The data have no rows. Leave data out to predict the fitted units.")
         at = match(self.ids, ids)
         check_ids(self.ids[at[at >= 0]], "the data")
-        return with_index_columns(data).set_axis(ids), at
+        return settle_table(with_index_columns(data).set_axis(ids)), at
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The unlagged columns and the offset for other rows."""
@@ -79,9 +113,9 @@ class Design:
                 "This model has no formula that may be run, so it cannot read new data."
             )
         encoders = (self.encoder, *self.offset_encoders)
-        used = used_columns(" + ".join(encoder.text for encoder in encoders), frame.columns)
+        used = [name for encoder in encoders for name in encoder.columns if name in frame.columns]
         remedy = "Fill them in, or leave those rows out."
-        _refuse_gaps({name: frame[name].isna().to_numpy() for name in used}, frame.index, remedy)
+        _refuse_gaps(_gaps(frame, used), frame.index, remedy)
         x, *offsets = (encoder(frame) for encoder in encoders)
         offset = sum((column[:, 0] for column in offsets), np.zeros(len(frame)))
         gaps = dict(zip(self.encoder.names, ~np.isfinite(x).T, strict=True))
@@ -101,6 +135,10 @@ def _with_lags(
     if weights is None:
         raise InputError("durbin= lags the terms in space, so it needs weights. Pass weights.")
     return np.column_stack([x, scaled(weights, scale).matrix @ x[:, list(lagged)]])
+
+
+def _gaps(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
+    return {name: gaps.to_numpy() for name, gaps in frame[list(names)].isna().items()}
 
 
 def _refuse_gaps(gaps: dict[str, np.ndarray], ids: pd.Index, remedy: str) -> None:
@@ -124,14 +162,14 @@ def require_column(data: pd.DataFrame, name: Any, argument: str) -> None:
 
 def unit_ids(data: pd.DataFrame, id: str | None) -> pd.Index:
     """The ids of a table's rows: the `id` column, else the index."""
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+    data = as_table(data)
     ids = data.index
     if id is not None and (id in data.columns or id != ids.name):
         require_column(data, id, "id")
         ids = pd.Index(data[id])
     if isinstance(ids, pd.MultiIndex):
         ids = ids.to_flat_index()
+    ids = settle_ids(ids)
     if ids.hasnans:
         rows = examples(np.flatnonzero(ids.isna()) + 1)
         raise InputError(f"The ids are missing in row {rows}. Give every unit an id.")
@@ -149,19 +187,19 @@ def with_index_columns(data: pd.DataFrame) -> pd.DataFrame:
     return data.assign(**{name: data.index.get_level_values(name) for name in names})
 
 
-def _lagged_columns(durbin: Any, encoder: Encoder) -> tuple[int, ...]:
+def _lagged_columns(durbin: bool | Sequence[str] | None, encoder: Encoder) -> tuple[int, ...]:
     if durbin is False or durbin is None:
         return ()
     if durbin is True:
         return tuple(j for j, name in enumerate(encoder.names) if name != "Intercept")
-    known = {name: (j,) for j, name in enumerate(encoder.names)} | encoder.terms
     wanted = [durbin] if isinstance(durbin, str) else list(durbin)
-    if unknown := [name for name in wanted if name not in known]:
+    known = {name: encoder.columns_of(str(name)) for name in wanted}
+    if unknown := [name for name in wanted if known[name] is None]:
         raise InputError(
             f"durbin= names {examples(unknown)}, which the formula does not hold. "
             f"Use some of {examples(encoder.terms, most=12)}."
         )
-    return tuple(sorted({j for name in wanted for j in known[name]}))
+    return tuple(sorted({j for name in wanted for j in known[name] or ()}))
 
 
 def read_case_weights(data: pd.DataFrame, given: Any) -> np.ndarray:
@@ -172,7 +210,7 @@ def read_case_weights(data: pd.DataFrame, given: Any) -> np.ndarray:
         given = data[given]
     elif isinstance(given, pd.Series) and not given.index.equals(data.index):
         given = given.reindex(data.index)
-    values = np.array(pd.to_numeric(np.ravel(given), errors="coerce"), dtype=float)
+    values = as_floats(given if isinstance(given, pd.Series) else pd.Series(np.ravel(given)))
     if len(values) != len(data) or (values <= 0).any():
         raise InputError(
             f"case_weights must be {len(data)} positive numbers, one for each row. "
@@ -189,7 +227,7 @@ def _private_copy(data: pd.DataFrame, columns: list[str], ids: pd.Index) -> pd.D
         repeated = examples(frame.columns[frame.columns.duplicated()])
         raise InputError(f"The data have more than one column named {repeated}. Rename them.")
     frame.index = ids.copy(deep=True)
-    return frame
+    return settle_table(frame)
 
 
 def _drop_units(weights: Weights | None, kept: pd.Index, dropped: pd.Index) -> Weights | None:
@@ -205,6 +243,21 @@ def _drop_units(weights: Weights | None, kept: pd.Index, dropped: pd.Index) -> W
     return weights
 
 
+def _columns_used(
+    parts: Formula, groups: list[GroupTerm], columns: pd.Index, context: Context
+) -> tuple[list[str], list[str]]:
+    """The columns of the response, and those of everything else. Unknown names are refused."""
+
+    def used(*texts: str) -> list[str]:
+        names = (name for text in texts for name in read_side(text, columns, context).variables)
+        return [name for name in names if name in columns]
+
+    lifted = (column_side(text, columns) for call in parts.calls for text in call.sources)
+    right = used(parts.predictors, *lifted, *(term.effects for term in groups))
+    right += [name for term in groups for name in term.columns]
+    return used(column_side(parts.response, columns)), right
+
+
 def build_design(
     formula: str,
     data: pd.DataFrame,
@@ -212,90 +265,83 @@ def build_design(
     *,
     id: str | None = None,
     scale: str = "row",
-    durbin: Any = False,
+    durbin: bool | Sequence[str] | None = False,
     missing: str = "raise",
     case_weights: Any = None,
     keep: Sequence[str] = (),
     unobserved: bool = False,
+    context: Mapping[str, object] | None = None,
 ) -> Design:
     """Evaluate a formula on a table, and put the weights in the table's row order.
 
     `keep` names further columns that the model needs, such as coordinates. With
     `unobserved`, a unit whose response is missing keeps its place, with NaN in `y`.
+    `context` holds the caller's own functions and values.
     """
     choose("scale", scale, SCALES)
     choose("missing", missing, ("raise", "drop"))
-    response, predictors, offsets, groups = split_formula(formula)
+    parts, data, own = split_formula(formula), as_table(data), Context(context)
     ids = unit_ids(data, id)
     if not len(data):
         raise InputError("The data have no rows. Check the table or its filter.")
-    data, bare = with_index_columns(data), response.strip("`")
-    group_terms = [term for text in groups for term in parse_group_term(text, data.columns)]
-    right = " + ".join([predictors, *offsets, *(term.effects for term in group_terms)])
-    require_names(right, data.columns)
-    if bare not in data.columns:
-        require_names(response, data.columns)
-    weights = None if weights is None else align(as_weights(weights), ids)
-    needed = [*used_columns(right, data.columns), *keep]
-    needed += [name for term in group_terms for name in term.columns]
-    outcome = [bare] if bare in data.columns else used_columns(response, data.columns)
-    frame = _private_copy(data, [*outcome, *needed], ids)
-    precisions = read_case_weights(data, case_weights)
-    remedy = 'Correct them, or pass missing="drop" to leave those units out.'
+    table = with_index_columns(data)
+    for name, column in own.columns_for(table, names_in(formula)).items():
+        table[name] = column
+    groups = [term for bar in parts.groups for term in group_terms(bar, table.columns)]
+    outcome, needed = _columns_used(parts, groups, table.columns, own)
+    for doubt in parts.doubts:
+        warn(doubt)
+    weights = None if weights is None else align(as_weights(weights), ids, data)
+    frame = _private_copy(table, [*outcome, *needed, *keep], ids)
+    precisions = read_case_weights(table, case_weights)
 
-    def complete(gaps: dict[str, np.ndarray]) -> bool:
+    def complete(gaps: dict[str, np.ndarray], last: bool = False) -> bool:
         nonlocal frame, precisions
         bad = np.any(list(gaps.values()), axis=0)
         if not bad.any():
             return True
-        if missing == "raise" or bad.all():
-            _refuse_gaps(
-                gaps, frame.index, remedy if missing == "raise" else "No unit is complete."
-            )
-        frame, precisions = frame[~bad], precisions[~bad]
+        if missing == "raise":
+            remedy = 'Correct them, or pass missing="drop" to leave those units out.'
+            _refuse_gaps(gaps, frame.index, remedy)
+        if bad.all():
+            _refuse_gaps(gaps, frame.index, "No unit is complete.")
+        if last:
+            remedy = "Dropping units makes new gaps. Compute that term first, as a column."
+            _refuse_gaps(gaps, frame.index, remedy)
+        frame, precisions = settle_table(frame[~bad]), precisions[~bad]
         return False
 
-    # Raw columns come first: a factor's gap would become its reference level, and one gap in
-    # center(x) would spread to every row.
-    raw = needed if unobserved else [*outcome, *needed]
-    complete(
-        {name: frame[name].isna().to_numpy() for name in raw}
-        | {"case_weights": ~np.isfinite(precisions)}
-    )
-    while True:
+    # Raw columns come first: one gap in center(x) would spread to every row.
+    raw = [*([] if unobserved else outcome), *needed, *keep]
+    complete(_gaps(frame, raw) | {"case_weights": ~np.isfinite(precisions)})
+    for drops in range(_MOST_DROPS + 1):
         # Levels that no remaining unit has would give columns of zeros.
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
-        _, y = Encoder.learn_column(response, frame)
-        encoder, x = Encoder.learn(predictors, frame)
-        learnt = [Encoder.learn_column(text, frame) for text in offsets]
-        gaps = {response: np.isinf(y) if unobserved else ~np.isfinite(y)}
+        _, y = Encoder.learn_column(parts.response, frame, own)
+        encoder, x = Encoder.learn(parts.predictors, frame, own)
+        offsets = [Encoder.learn_column(text, frame, own) for text in parts.offsets]
+        groupings = tuple(Grouping.learn(term, frame, own) for term in groups)
+        gaps = {parts.response: np.isinf(y) if unobserved else ~np.isfinite(y)}
         gaps |= dict(zip(encoder.names, ~np.isfinite(x).T, strict=True))
-        gaps |= {text: ~np.isfinite(v) for text, (_, v) in zip(offsets, learnt, strict=True)}
-        groupings = tuple(Grouping.learn(term, frame) for term in group_terms)
+        gaps |= {text: ~np.isfinite(v) for text, (_, v) in zip(parts.offsets, offsets, strict=True)}
         gaps |= {f"the effects of {g.name}": ~np.isfinite(g.z).all(axis=1) for g in groupings}
-        if complete(gaps):
+        if complete(gaps, last=drops == _MOST_DROPS):
             break
 
     dropped = ids[:0]
     if len(frame) < len(ids):
         dropped = ids[~ids.isin(frame.index)]
         weights = _drop_units(weights, frame.index, dropped)
-    lagged = _lagged_columns(durbin, encoder)
-    names = (*encoder.names, *(f"W.{encoder.names[j]}" for j in lagged))
-    if clash := [n for n in names if n in ("rho", "rho_error", "sigma2") or names.count(n) > 1]:
-        raise InputError(f"{clash[0]!r} is the name of another parameter. Rename that column.")
-    x = _with_lags(x, lagged, weights, scale)
-    require_full_rank(x[~np.isnan(y)] if unobserved else x, names)
     return Design(
         formula=formula,
-        response=response,
+        response=parts.response,
         y=y,
         x=x,
-        names=names,
+        names=encoder.names,
         terms=encoder.terms,
-        lagged=lagged,
-        offset=sum((values for _, values in learnt), np.zeros(len(y))),
+        lagged=(),
+        offset=sum((values for _, values in offsets), np.zeros(len(y))),
         case_weights=precisions,
         frame=frame,
         weights=weights,
@@ -303,5 +349,5 @@ def build_design(
         groups=groupings,
         dropped=dropped,
         encoder=encoder,
-        offset_encoders=tuple(learnt_encoder for learnt_encoder, _ in learnt),
-    )
+        offset_encoders=tuple(offset_encoder for offset_encoder, _ in offsets),
+    ).with_durbin(durbin)

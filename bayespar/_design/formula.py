@@ -1,202 +1,151 @@
-"""Evaluate the two sides of a formula with formulaic, refusing what it would let through."""
+"""A formula's parts: the response, the ordinary terms, and the terms lifted out of its tree."""
 
-import difflib
-import keyword
-import re
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import TRANSFORMS
+from bayespar._design.expression import shorten, split_terms, tokens
+from bayespar._design.tree import Atom, Bar, Node, Operation, Sum, parse_tree, walk
+from bayespar._errors import InputError
 
-from bayespar._errors import InputError, examples
-
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
-_KEYWORD = "__keyword"
-"""The suffix under which a column named like a Python keyword is evaluated."""
-# Quoted text, a backticked name, or a bare name that is neither called, an attribute nor a keyword
-# argument.
-_TOKEN = re.compile(
-    r"""'[^']*'|"[^"]*"|`(?P<quoted>[^`]*)`"""
-    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))"
-)
-
-
-def split_terms(text: str, separator: str = "+") -> list[str]:
-    """Split at each separator that stands outside brackets and quotes."""
-    parts, depth, quote, start = [], 0, "", 0
-    for position, character in enumerate(text):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "`'\"":
-            quote = character
-        elif character in "([{":
-            depth += 1
-        elif character in ")]}":
-            depth -= 1
-        elif character == separator and depth == 0:
-            parts.append(text[start:position].strip())
-            start = position + 1
-    return [*parts, text[start:].strip()]
-
-
-def split_formula(formula: str) -> tuple[str, str, list[str], list[str]]:
-    """Return the response, the predictors, and the inside of each `offset()` and `( | )`."""
-    sides = split_terms(formula, "~") if isinstance(formula, str) else []
-    if len(sides) != 2 or not all(sides):
-        raise InputError(f"The formula {formula!r} must be text of the form 'y ~ x1 + x2'.")
-    if "." in split_terms(sides[1]):
-        raise InputError("A formula cannot use '.' for all other columns. List the terms.")
-    terms, offsets, groups = [], [], []
-    for term in split_terms(sides[1]):
-        head, *removed = split_terms(term, "-")
-        if found := re.fullmatch(r"offset\s*\((.*)\)", head, flags=re.DOTALL):
-            offsets.append(found[1])
-        elif head.startswith("(") and len(split_terms(head[1:-1], "|")) > 1:
-            groups.append(head[1:-1])
-        else:
-            terms.append(term)
-            continue
-        if removed:
-            terms.append(" - ".join(["1", *removed]))
-    return sides[0], " + ".join(terms) or "1", offsets, groups
-
-
-def used_columns(text: str, columns: pd.Index) -> list[str]:
-    """The columns that a formula names, in order of appearance."""
-    names = [found["quoted"] or found["bare"] for found in _TOKEN.finditer(text)]
-    names += re.findall(r"([^\W\d]\w*)\.[\w.]+\s*\(", text)
-    names += re.findall(r"""Q\(\s*['"](.*?)['"]\s*\)""", text)
-    roots = [name if name in columns else name.split(".")[0] for name in names if name]
-    return [name for name in dict.fromkeys(roots) if name in columns]
-
-
-def require_names(text: str, columns: pd.Index) -> str:
-    """Name any unknown column, and disguise those that Python would not take as names."""
-
-    def replace(found: re.Match[str]) -> str:
-        name = found["quoted"] or found["bare"]
-        if name is None:
-            return found[0]
-        if name in columns:
-            if keyword.iskeyword(name):
-                return name + _KEYWORD
-            return f"`{name}`" if "." in name else found[0]
-        root = name.split(".")[0]
-        if root in columns or root in TRANSFORMS or root in _FUNCTIONS or keyword.iskeyword(name):
-            return found[0]
-        known = {str(column).strip().lower(): column for column in columns}
-        close = difflib.get_close_matches(name.lower(), known, n=1)
-        hint = (
-            f"Did you mean {known[close[0]]!r}?"
-            if close
-            else f"It has {examples(columns, most=12)}."
-        )
-        raise InputError(
-            f"The formula names {name!r}, which is not a column of the data. {hint} "
-            "Put a name with spaces or symbols between backticks."
-        )
-
-    return _TOKEN.sub(replace, text)
-
-
-def _materialise(spec: Any, frame: pd.DataFrame, text: str) -> Any:
-    # formulaic picks its reader by the exact class, which a GeoDataFrame is not.
-    frame = pd.DataFrame(frame)
-    if keywords := {name: name + _KEYWORD for name in frame.columns if keyword.iskeyword(name)}:
-        frame = frame.rename(columns=keywords)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            if isinstance(spec, str):
-                spec = ModelSpec(formula=Formula(spec), na_action="ignore", output="numpy")
-            return spec.get_model_matrix(frame, context=_FUNCTIONS)
-        except DataMismatchWarning as error:
-            found = re.search(r"\{.*\}", str(error))
-            raise InputError(
-                "The new data have levels that the model has not seen: "
-                f"{found[0] if found else ''}. "
-                "Recode them as known levels, or fit the model again with them."
-            ) from None
-        except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
-            reason = str(error).split("\n")[0]
-            raise InputError(f"Cannot evaluate {text!r} in the formula: {reason}") from None
-
-
-def _refuse_numbers_as_text(frame: pd.DataFrame, text: str) -> None:
-    """A column of numbers that one stray word has made text must not become a factor."""
-    for name in used_columns(text, frame.columns):
-        column = frame[name]
-        if not (column.dtype == object or isinstance(column.dtype, pd.StringDtype)):
-            continue
-        if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]|{re.escape(name)}`?\s*[=!]=", text):
-            continue
-        values = column.dropna().astype(str)
-        numeric = pd.to_numeric(values.str.replace(",", ".", n=1), errors="coerce").notna()
-        if numeric.mean() > 0.5:
-            stray = values[~numeric]
-            cause = "numbers stored as text"
-            if len(stray):
-                cause = f"numbers, but also {examples(map(repr, stray.unique()))} "
-                cause += f"(at id {examples(stray.index)})"
-            raise InputError(
-                f"The column {name!r} holds {cause}. Correct it and convert it with "
-                f"pandas.to_numeric, or write C({name}) if it is a factor."
-            )
+LIFTED = ("offset",)
+"""The calls that are parts of the model, and not columns of X."""
 
 
 @dataclass(frozen=True)
-class Encoder:
-    """One side of a formula, with the levels and constants that it learnt from the data."""
+class Call:
+    """A lifted term, such as `offset(log(n))`, with the source of each argument."""
 
     text: str
-    spec: Any
-    names: tuple[str, ...]
-    terms: dict[str, tuple[int, ...]]
+    name: str
+    arguments: tuple[str, ...]
+    keywords: dict[str, str]
 
-    @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame) -> tuple["Encoder", np.ndarray]:
-        """Evaluate predictors, such as `x + C(g)`, and keep what new rows will need."""
-        prepared = require_names(text, frame.columns)
-        _refuse_numbers_as_text(frame, text)
-        matrix = _materialise(prepared, frame, text)
-        spec = matrix.model_spec
-        terms = {
-            "Intercept" if str(term) == "1" else str(term).replace(_KEYWORD, ""): tuple(columns)
-            for term, columns in spec.term_indices.items()
-        }
-        names = tuple(name.replace(_KEYWORD, "") for name in spec.column_names)
-        encoder = cls(text, spec, names, terms)
-        return encoder, encoder._numbers(matrix, len(frame))
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """Every argument, whether or not it has a keyword."""
+        return (*self.arguments, *self.keywords.values())
 
-    @classmethod
-    def learn_column(cls, text: str, frame: pd.DataFrame) -> tuple["Encoder", np.ndarray]:
-        """Evaluate arithmetic that must give one number for each row: a response or an offset."""
-        bare = text.strip("`")
-        inner = f"`{bare}`" if bare in frame.columns else f"{{{text}}}"
-        encoder, values = cls.learn(f"0 + {inner}", frame)
-        if values.shape[1] != 1 or encoder.spec.factor_contrasts:
-            raise InputError(f"{text} must be one column of numbers. Recode it as numbers.")
-        return encoder, values[:, 0]
 
-    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        """The matrix for new rows."""
-        require_names(self.text, frame.columns)
-        _refuse_numbers_as_text(frame, self.text)
-        return self._numbers(_materialise(self.spec, frame, self.text), len(frame))
+@dataclass(frozen=True)
+class Formula:
+    """`response ~ predictors + calls + groups`. `predictors` holds the terms that were left."""
 
-    def _numbers(self, matrix: Any, rows: int) -> np.ndarray:
-        try:
-            values = np.asarray(matrix)
-            if values.dtype.kind in "cmM":
-                raise TypeError
-            return np.array(values, dtype=float).reshape(rows, len(self.names))
-        except (TypeError, ValueError):
+    response: str
+    predictors: str
+    calls: tuple[Call, ...]
+    groups: tuple[Bar, ...]
+    doubts: tuple[str, ...]
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        """The inside of each `offset()`."""
+        return tuple(call.arguments[0] for call in self.calls if call.name == "offset")
+
+
+def split_formula(formula: str) -> Formula:
+    """Parse a formula, and lift out its group effects and the calls named in `LIFTED`."""
+    sides = split_terms(formula, "~") if isinstance(formula, str) else []
+    if len(sides) != 2 or not all(sides):
+        raise InputError(
+            f"The formula {shorten(repr(formula))} must be text of the form 'y ~ x1 + x2'."
+        )
+    tree = parse_tree(sides[1])
+    kept, calls, groups = [], [], []
+    for sign, part in tree.parts:
+        if sign == "+" and isinstance(part, Bar):
+            _refuse_lifted(part.effects)
+            groups.append(part)
+        elif sign == "+" and (call := _lifted_call(part)):
+            calls.append(call)
+        else:
+            _refuse_lifted(part)
+            kept.append(f"{sign} {part.text}")
+    for call in calls:
+        if call.name == "offset" and (len(call.arguments) != 1 or call.keywords):
+            raise InputError(f"{call.text} must have one argument. Write it as offset(log(n)).")
+    doubts = (doubt for side in (tree, *(bar.effects for bar in groups)) for doubt in _doubts(side))
+    predictors = " ".join(kept).removeprefix("+ ") or "1"
+    return Formula(sides[0], predictors, tuple(calls), tuple(groups), tuple(doubts))
+
+
+def names_in(text: str) -> list[str]:
+    """Whatever may be a column, a value or a function in a formula that is not yet parsed."""
+    names = []
+    for token in tokens(text):
+        if token[0] in "`'\"":
+            names.append(token[1:-1])
+        elif token[0].isidentifier():
+            names += [token, token.partition(".")[0]]
+    return list(dict.fromkeys(names))
+
+
+def columns_in(text: str) -> list[str]:
+    """Whatever may be a column in a formula, for a caller that has no table yet."""
+    words, names = [token for token in tokens(text) if not token.isspace()], []
+    for position, word in enumerate(words):
+        after = words[position + 1 : position + 3]
+        called_or_keyword = after[:1] in (["("], ["="]) and after != ["=", "="]
+        if word[0] in "`'\"":
+            names.append(word[1:-1])
+        elif word[0].isidentifier() and not called_or_keyword:
+            names.append(word)
+    return names
+
+
+def _lifted_call(node: Node) -> Call | None:
+    if not (isinstance(node, Atom) and node.kind == "python" and node.text.endswith(")")):
+        return None
+    name, _, inside = node.text[:-1].partition("(")
+    if name.strip() not in LIFTED:
+        return None
+    arguments, keywords = [], {}
+    for argument in filter(None, split_terms(inside, ",")):
+        word, *value = split_terms(argument, "=")
+        if word.isidentifier() and value and value[0]:
+            keywords[word] = argument.partition("=")[2].strip()
+        else:
+            arguments.append(argument)
+    return Call(node.text, name.strip(), tuple(arguments), keywords)
+
+
+def _refuse_lifted(root: Node) -> None:
+    for node in walk(root):
+        if isinstance(node, Bar) or _lifted_call(node):
             raise InputError(
-                f"{self.text!r} gives values that are not real numbers, such as dates. "
-                "Convert them to numbers, or wrap a factor in C()."
-            ) from None
+                f"{shorten(node.text)} cannot be removed, multiplied or bracketed with other "
+                "terms. Add it on its own, with +."
+            )
+        if isinstance(node, Atom) and node.text == ".":
+            raise InputError(
+                "A formula cannot use '.' for all other columns, which may hold ids and places. "
+                'List the terms, as in "y ~ " + " + ".join(names).'
+            )
+
+
+def _single(node: Node) -> Atom | None:
+    while isinstance(node, Sum) and len(node.parts) == 1:
+        node = node.parts[0][1]
+    return node if isinstance(node, Atom) else None
+
+
+def _doubts(root: Node) -> Iterator[str]:
+    """Arithmetic that the operators on terms would turn into nothing."""
+    for node in walk(root):
+        if isinstance(node, Sum):
+            for sign, part in node.parts:
+                number = isinstance(part, Atom) and part.kind == "value"
+                if sign == "-" and number and part.text not in ("0", "1"):
+                    yield (
+                        f"- {part.text} has no effect in the formula, where - removes a term. To "
+                        f"subtract, write I(x - {part.text})."
+                    )
+        elif isinstance(node, Operation):
+            left, right = _single(node.left), _single(node.right)
+            if left is None or right is None or left.kind == "value":
+                continue
+            if right.content != "1" if node.operator == "^" else left == right:
+                yield (
+                    f"{node.text} is only {left.text} in a formula, where operators combine terms "
+                    f"and do no arithmetic. For a power, write "
+                    f"I({left.text}**{right.text if node.operator == '^' else 2})."
+                )

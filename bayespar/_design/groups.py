@@ -1,11 +1,14 @@
 """Group effects in a formula: `(1 + x | g)`, `(1 + x || g)` and `(1 | outer / inner)`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 
-from bayespar._design.formula import Encoder, split_terms
+from bayespar._design.encoder import Encoder
+from bayespar._design.tree import Bar
 from bayespar._errors import InputError, examples
 from bayespar._weights.ids import match, show
 
@@ -63,8 +66,10 @@ class Grouping:
         return ":".join(self.term.columns)
 
     @classmethod
-    def learn(cls, term: GroupTerm, frame: pd.DataFrame) -> "Grouping":
-        encoder, z = Encoder.learn(term.effects, frame)
+    def learn(
+        cls, term: GroupTerm, frame: pd.DataFrame, context: Mapping[str, object] | None = None
+    ) -> "Grouping":
+        encoder, z = Encoder.learn(term.effects, frame, context)
         codes, levels = term.labels(frame).factorize(sort=True)
         return cls(term, codes, levels.rename(":".join(term.columns)), z, encoder.names, encoder)
 
@@ -85,20 +90,12 @@ class Grouping:
         return z
 
 
-def parse_group_term(text: str, columns: pd.Index) -> list[GroupTerm]:
-    """The terms that `effects | groups` stands for, outermost first."""
-    effects, *bars, groups = split_terms(text, "|")
-    if not effects or not groups or bars not in ([], [""]):
-        raise InputError(f"({text}) is not a group effect. Write it as (1 + x | group).")
-    levels = [
-        [name.strip("`") for name in split_terms(level, ":")] for level in split_terms(groups, "/")
-    ]
-    if absent := [name for level in levels for name in level if name not in columns]:
+def group_terms(bar: Bar, columns: pd.Index) -> list[GroupTerm]:
+    """The terms that `(effects | groups)` stands for, outermost first."""
+    if absent := [name for level in bar.levels for name in level if name not in columns]:
         raise InputError(
-            f"({text}) groups by {absent[0]!r}, which is not a column of the data. "
+            f"{bar.text} groups by {absent[0]!r}, which is not a column of the data. "
             f"Use one of {examples(columns, most=12)}."
         )
-    return [
-        GroupTerm(effects, tuple(name for level in levels[: depth + 1] for name in level), not bars)
-        for depth in range(len(levels))
-    ]
+    nested = accumulate(bar.levels, lambda outer, inner: outer + inner)
+    return [GroupTerm(bar.effects.text, names, bar.correlated) for names in nested]

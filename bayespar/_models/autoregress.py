@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from bayespar._columns import as_matrix, as_table
 from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, examples, warn
 from bayespar._inference.concentrated import ROUNDS
@@ -23,14 +24,13 @@ def _responses(data: Any, id: str | None) -> pd.DataFrame:
     """The columns to fit, as numbers, indexed by id."""
     if isinstance(data, pd.Series) or (isinstance(data, np.ndarray) and data.ndim in (1, 2)):
         data = pd.DataFrame(data)
+    data = as_table(data)
     ids = unit_ids(data, id)
     unused = [id, getattr(data, "active_geometry_name", None)]
     frame = pd.DataFrame(data).drop(columns=[n for n in unused if n in data.columns]).set_axis(ids)
     if not frame.shape[1] or len(frame) < 4:
         raise InputError("An autoregression needs a column of at least 4 values. Check the data.")
-    if len(bad := frame.columns[[dtype.kind not in "biuf" for dtype in frame.dtypes]]):
-        raise InputError(f"The columns {examples(bad)} are not numbers. Leave them out.")
-    values = frame.to_numpy(float, na_value=np.nan)
+    values = as_matrix(frame)
     if len(bad := frame.columns[~np.isfinite(values).all(axis=0)]):
         raise InputError(
             f"The columns {examples(bad)} have missing or infinite values. Leave them out, or fit "
@@ -103,7 +103,8 @@ def autoregress(
             "pass pd.DataFrame(array, index=weights.ids)."
         )
     n, y = len(frame), frame.to_numpy()
-    structure = Simultaneous(align(weights, frame.index), scale, logdet, np.ones(n))
+    keyed = as_table(data) if hasattr(data, "columns") else None
+    structure = Simultaneous(align(weights, frame.index, keyed), scale, logdet, np.ones(n))
     blocks = [slice(first, first + _BLOCK) for first in range(0, y.shape[1], _BLOCK)]
     with blas_threads(n):
         moments = [_moments(y[:, at], structure.matrix @ y[:, at]) for at in blocks]

@@ -1,11 +1,12 @@
 """The lattice models. Each class names one dependence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from bayespar._columns import as_table
 from bayespar._design import Design, build_design
 from bayespar._design.design import require_column, unit_ids
 from bayespar._errors import InputError, choose
@@ -46,6 +47,7 @@ class LatticeModel(Model):
         case_weights: Any = None,
         family: str = "gaussian",
         trials: str | int | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
         """Match the rows of `data` to `weights` by id, and evaluate the formula.
 
@@ -76,6 +78,8 @@ class LatticeModel(Model):
             a unit whose response is missing keeps its place.
         trials
             For "binomial", the column of totals, or one number for all units.
+        context
+            Your own functions and values for the formula, by name, such as `{"f": f, "k": 3}`.
         """
         choose("logdet", logdet, METHODS)
         keep = check_family(family, trials)
@@ -84,6 +88,7 @@ class LatticeModel(Model):
                 f'{type(self).__name__} has no form for family="{family}", which needs a latent '
                 "field. Use SpatialError, CAR or DCAR, with durbin=True for the neighbours' terms."
             )
+        data = as_table(data)
         ids = unit_ids(data, id)
         for name in keep:
             require_column(data, name, "trials")
@@ -102,6 +107,7 @@ class LatticeModel(Model):
             case_weights=case_weights,
             keep=keep,
             unobserved=family != "gaussian",
+            context=context,
         )
         self._assemble(
             design,
@@ -226,7 +232,7 @@ class SAC(LatticeModel):
         given = self.__dict__.pop("_given")
         if given is None:
             return {"error_weights": None}
-        weights = align(as_weights(given), ids)
+        weights = align(as_weights(given), ids, data)
         return {"error_weights": weights.subset(design.ids) if len(design.dropped) else weights}
 
     @classmethod

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._columns import as_table
 from bayespar._design import Design, build_design
 from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._errors import InputError, choose
@@ -73,6 +74,7 @@ class Multilevel(Model):
         group_errors: str = "sar",
         eigenvectors: int | None = None,
         trials: str | int | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
         """The arguments that are not listed here are those of `SpatialError`.
 
@@ -102,6 +104,7 @@ class Multilevel(Model):
         """
         choose("logdet", logdet, METHODS)
         choose("group_errors", group_errors, ("sar", "car"))
+        data = as_table(data)
         keep, gaussian, ids = check_family(family, trials), family == "gaussian", unit_ids(data, id)
         data = with_index_columns(data)
         choose("errors", errors, ("iid", *SPATIAL, *SERIES) if gaussian else _LATENT)
@@ -135,6 +138,7 @@ class Multilevel(Model):
             missing=missing,
             case_weights=case_weights,
             unobserved=not gaussian,
+            context=context,
             **shared,
         )
         if built or errors == "dcar":
@@ -149,9 +153,7 @@ class Multilevel(Model):
                 design = replace(design, weights=within)
             if durbin is not False and durbin is not None:
                 # The terms are lagged within groups, which are known only now.
-                kept = data.iloc[ids.get_indexer(design.ids)]
-                lagged = build_design(formula, kept, design.weights, durbin=durbin, **shared)
-                design = replace(design, x=lagged.x, names=lagged.names, lagged=lagged.lagged)
+                design = design.with_durbin(durbin)
         options |= {"errors": errors, "family": family, "trials": trials, "priors": priors}
         options |= {"logdet": logdet, "coords": columns, "geographic": geographic}
         self._assemble(design, group_errors=group_errors, **options)

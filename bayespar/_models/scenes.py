@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._columns import as_table
 from bayespar._design import Design
 from bayespar._design.design import read_case_weights
 from bayespar._errors import InputError
@@ -27,6 +28,9 @@ class Rows:
     error_weights: Any = None
     coords: Any = None
     case_weights: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "data", as_table(self.data))
 
 
 def whole_scene(model: Any) -> Scene:

@@ -13,7 +13,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayespar._design import Design, Grouping
-from bayespar._design.formula import Encoder
+from bayespar._design.context import Context
+from bayespar._design.encoder import Encoder
 from bayespar._design.groups import GroupTerm
 from bayespar._errors import InputError
 from bayespar._inference.engine import Estimate
@@ -29,6 +30,7 @@ class Withheld(Encoder):
         raise InputError(
             f"New data need {self.text!r} to be evaluated, and loading never runs code from a "
             "file. Read the model's formula, and if you trust it, load again with formula=."
+            + (f" Give {', '.join(self.context)} in context= too." if self.context else "")
         )
 
 
@@ -72,7 +74,8 @@ def to_bytes(document: Any) -> np.ndarray:
 
 def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(value, Encoder):
-        return "Encoder", {"text": value.text, "names": value.names, "terms": value.terms}
+        parts: dict[str, Any] = {"text": value.text, "names": value.names, "terms": value.terms}
+        return "Encoder", parts | ({"context": value.context.plain()} if value.context else {})
     if type(value) in _RECORDS.values():
         return type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}
     if isinstance(value, tuple):
@@ -200,7 +203,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = _RECORDS | {
     "csr": _csr,
     "Weights": lambda links, ids: Weights._adopt(links, ids),
     "Prior": lambda family, parameters: Prior(family, **parameters),
-    "Encoder": lambda text, names, terms: Withheld(text, None, names, terms),
+    "Encoder": lambda text, names, terms, context=None: Withheld(
+        text, None, names, terms, Context(context)
+    ),
     "DataFrame": _frame,
     "Series": lambda index, values, name: pd.Series(values, index, values.dtype, name),
     "MultiIndex": lambda levels: pd.MultiIndex.from_arrays(levels),

@@ -1,6 +1,7 @@
 """Loading saved results. `model.save` writes them."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import bayespar
@@ -13,12 +14,19 @@ from bayespar._storage.pointwise import log_likelihood
 __all__ = ["load"]
 
 
-def load(path: str | os.PathLike[str], *, formula: str | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    formula: str | None = None,
+    context: Mapping[str, object] | None = None,
+) -> Any:
     """Read a saved result: a `Fit`, whose model is `fit.model`, or the pair (model, posterior).
 
     No code from the file is run. A formula of columns, arithmetic and common functions is not
     code, and such a model reads new data as the original did. Any other model does everything
     else, and reads new data too if you pass its `formula`, which must reproduce the saved design.
+    Plain values from a model's `context` are in the file. Its functions are not: pass them in
+    `context`, with the `formula`.
     """
     document, tree = netcdf.read(path)
     with netcdf.refusing_damage(path):
@@ -26,7 +34,7 @@ def load(path: str | os.PathLike[str], *, formula: str | None = None) -> Any:
         kind = getattr(bayespar, name) if name in bayespar.__all__ else None
         if not (isinstance(kind, type) and issubclass(kind, Model)):
             raise ValueError(f"{name!r} is not a model")
-        design = restore_encoders(document["design"], formula)
+        design = restore_encoders(document["design"], formula, context)
         model = kind.__new__(kind)._assemble(design, **document["options"])
         if "fit" in document:
             return Fit(model, *document["fit"])

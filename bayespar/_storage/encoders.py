@@ -1,49 +1,68 @@
 """Giving a loaded design the means to read new rows."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bayespar._design import Design
-from bayespar._design.formula import Encoder, split_formula
-from bayespar._design.groups import parse_group_term
-from bayespar._errors import InputError
+from bayespar._design.context import Context, is_plain
+from bayespar._design.encoder import Encoder
+from bayespar._design.formula import names_in, split_formula
+from bayespar._design.groups import group_terms
+from bayespar._errors import InputError, examples
 from bayespar._storage.inert import is_inert
 
 
-def restore_encoders(design: Design, formula: str | None) -> Design:
+def restore_encoders(
+    design: Design, formula: str | None, context: Mapping[str, object] | None = None
+) -> Design:
     """Learn the encoders again from the stored table, and check them against the stored numbers.
 
-    The caller's `formula` is trusted. The stored one is used only if it is inert.
+    The caller's `formula` and `context` are trusted. The stored formula is used only if it is
+    inert, and if all that it took from a context was plain values.
     """
+    slots = [design.encoder, *design.offset_encoders, *(g.encoder for g in design.groups)]
+    stored = [encoder for encoder in slots if encoder is not None]
+    saved = {name: value for encoder in stored for name, value in encoder.context.items()}
+    values = {name: value for name, value in saved.items() if is_plain(value)}
     if formula is not None:
-        if (restored := _from_formula(design, formula)) is None:
+        given = {**values, **Context(context)}
+        if lost := [name for name in saved if name not in given and name in names_in(formula)]:
+            raise InputError(f"A file does not hold {examples(lost)}. Pass context= too.")
+        if (restored := _from_formula(design, formula, given)) is None:
             raise InputError(
                 f"The formula {formula!r} does not reproduce the saved model, whose formula is "
                 f"{design.formula!r}. Give the formula that was fitted."
             )
         return restored
-    stored = [design.encoder, *design.offset_encoders, *(g.encoder for g in design.groups)]
-    texts = [e.text for e in stored if e is not None and is_inert(e.text, design.frame.columns)]
-    if len(texts) < len(stored):
+    if context:
+        raise InputError(
+            "A formula from a file is not given your functions. Pass formula= with context=, if "
+            f"you trust it: {design.formula!r}."
+        )
+    known = [*design.frame.columns, *values]
+    inert = all(is_inert(encoder.text, known) for encoder in stored)
+    if len(stored) < len(slots) or len(values) < len(saved) or not inert:
         return design
     try:
-        return _checked(design, [Encoder.learn(text, design.frame) for text in texts]) or design
+        learnt = [Encoder.learn(encoder.text, design.frame, values) for encoder in stored]
     except InputError:
         return design
+    return _checked(design, learnt) or design
 
 
-def _from_formula(design: Design, formula: str) -> Design | None:
-    frame = design.frame
-    response, predictors, offsets, groups = split_formula(formula)
-    terms = [term for text in groups for term in parse_group_term(text, frame.columns)]
+def _from_formula(design: Design, formula: str, context: Mapping[str, object]) -> Design | None:
+    frame, parts = design.frame, split_formula(formula)
+    terms = [term for bar in parts.groups for term in group_terms(bar, frame.columns)]
     if [term.columns for term in terms] != [group.term.columns for group in design.groups]:
         return None
-    if not _same(Encoder.learn_column(response, frame)[1], design.y):
+    if not _same(Encoder.learn_column(parts.response, frame, context)[1], design.y, design):
         return None
-    learnt = [Encoder.learn(predictors, frame)]
-    learnt += [Encoder.learn_column(text, frame) for text in offsets]
-    return _checked(design, learnt + [Encoder.learn(term.effects, frame) for term in terms])
+    learnt = [Encoder.learn(parts.predictors, frame, context)]
+    learnt += [Encoder.learn_column(text, frame, context) for text in parts.offsets]
+    learnt += [Encoder.learn(term.effects, frame, context) for term in terms]
+    return _checked(design, learnt)
 
 
 def _checked(design: Design, learnt: list[tuple[Encoder, np.ndarray]]) -> Design | None:
@@ -53,9 +72,9 @@ def _checked(design: Design, learnt: list[tuple[Encoder, np.ndarray]]) -> Design
     offset = sum((values.ravel() for _, values in offsets), np.zeros(len(x)))
     pairs = list(zip(design.groups, effects, strict=True))
     if not (
-        _same(x, design.unlagged)
-        and _same(offset, design.offset)
-        and all(_same(z, group.z) for group, (_, z) in pairs)
+        _same(x, design.unlagged, design)
+        and _same(offset, design.offset, design)
+        and all(_same(z, group.z, design) for group, (_, z) in pairs)
     ):
         return None
     return replace(
@@ -66,9 +85,11 @@ def _checked(design: Design, learnt: list[tuple[Encoder, np.ndarray]]) -> Design
     )
 
 
-def _same(found: np.ndarray, stored: np.ndarray) -> bool:
+def _same(found: np.ndarray, stored: np.ndarray, design: Design) -> bool:
     """Equal but for the rounding of another machine or library version."""
     if found.shape != stored.shape:
         return False
-    slack = 1e-10 * np.nanmax(np.abs(stored), axis=0)
+    # A stored table with float32 columns is from a release that computed in that precision.
+    single = any(dtype.name.lower() == "float32" for dtype in design.frame.dtypes)
+    slack = (1e-5 if single else 1e-10) * np.nanmax(np.abs(stored), axis=0)
     return bool(np.isclose(found, stored, rtol=0, atol=slack, equal_nan=True).all())

@@ -2,20 +2,16 @@
 
 import ast
 import unicodedata
-from collections.abc import Container
+from collections.abc import Container, Iterable
 
-import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.utils.code import sanitize_variable_names
-
-from bayespar._design.formula import require_names
+from bayespar._design.terms import Side
+from bayespar._errors import InputError
 
 _ELEMENTARY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 _NUMPY = (*_ELEMENTARY, "expm1", "square", "sin", "cos", "tanh", "minimum", "maximum", "where")
 _FUNCTIONS = {
     *_ELEMENTARY,
-    *("I", "C", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"),
+    *("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs"),
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
     *(f"np.{name}" for name in _NUMPY),
@@ -24,30 +20,23 @@ _PLAIN = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 _COMPOUND = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
 
 
-def is_inert(text: str, columns: pd.Index) -> bool:
-    """Check the very expressions that formulaic would hand to Python. Parsing runs nothing."""
-    # Python normalises names, so a column in full-width letters could stand for a built-in.
+def is_inert(text: str, names: Iterable[str]) -> bool:
+    """Check the very trees that would be evaluated. `names` are the columns and plain values."""
+    # Python normalises names, so a column in full-width letters could pass for a built-in.
     if not unicodedata.is_normalized("NFKC", text):
         return False
+    known = set(names)
     try:
-        formula = Formula(require_names(text, columns))
-        if not isinstance(formula, SimpleFormula):
-            return False
-        for factor in {factor for term in formula for factor in term.factors}:
-            if factor.eval_method.value == "python":
-                known = dict.fromkeys(columns)
-                code = ast.parse(sanitize_variable_names(factor.expr, known, {}), mode="eval")
-                if not _allowed(code.body, known):
-                    return False
-    except (FormulaicError, SyntaxError, ValueError, IndexError, RecursionError):
+        factors = Side.parse(text, known).factors.values()
+        return all(_allowed(factor.tree, known) for factor in factors)
+    except (InputError, RecursionError):
         return False
-    return True
 
 
 def _allowed(node: ast.AST, columns: Container[str]) -> bool:
     match node:
         case ast.Constant(value=str(text)):
-            # formulaic pastes a call's text between quotation marks, and parses it again.
+            # formulaic's tokenizer and Python could disagree on where such text ends.
             return text.isprintable() and not set(text) & set("'\"\\`")
         case ast.Constant():
             return True

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar import __version__
-from bayespar._design.formula import Encoder
+from bayespar._design.encoder import Encoder
 from bayespar._errors import InputError, warn
 from bayespar._io.atomic import atomic_path, write_error
 from bayespar._priors import as_prior

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._columns import as_table
+from bayespar._design.context import Context
 from bayespar._design.design import unit_ids
+from bayespar._design.formula import names_in
 from bayespar._errors import InputError, SpatialWarning, warn
 from bayespar._models.base import Model
 from bayespar._models.lattice import CAR, DCAR, SpatialLag, unit_points
@@ -71,6 +74,9 @@ def search_weights(
         raise InputError(f"model={model!r} must be a class, such as bayespar.SpatialError.")
     if "weights" in options:
         raise InputError("The search builds the weights from coords. Leave weights= out.")
+    data = as_table(data)
+    if "context" in options:
+        options["context"] = Context(options["context"]).only(names_in(formula))
     ids = unit_ids(data, options.get("id"))
     points = unit_points(coords, geographic, data, ids, ids)
     if issubclass(model, DCAR):

@@ -201,9 +201,9 @@ def names_in(formula: str) -> list[str]:
     if not formula:
         return []
     # The formula's parser is slow to load, and `bayespar weights` has no use for it.
-    from bayespar._design.formula import _TOKEN
+    from bayespar._design.formula import columns_in
 
-    return [m["quoted"] or m["bare"] or m[0][1:-1] for m in _TOKEN.finditer(formula)]
+    return columns_in(formula)
 
 
 def _wants_shapes(args: Namespace) -> bool:
