@@ -1,5 +1,6 @@
 """Polygons that meet, to within rounding error or a stated gap, on a plane or the globe."""
 
+from collections.abc import Iterator
 from numbers import Real
 
 import numpy as np
@@ -21,7 +22,8 @@ _ROUNDING = 1e-9
 _NEAR_MISS = 2e-3
 _ALLEY = 0.05
 
-_BLOCK = 20_000
+# Few enough shapes that their indexes stay in the processor's cache.
+_BLOCK = 2000
 _BYTES_PER_PAIR = 64
 
 
@@ -34,24 +36,26 @@ def contiguity(
         isinstance(snap, bool) or not isinstance(snap, Real) or not 0 <= float(snap) < np.inf
     ):
         raise InputError(f"snap={snap!r} is not valid. Use a distance, 0 or more.")
-    shapes, unit = _polygons(frame), np.arange(len(frame))
+    (shapes, bounds), unit = _polygons(frame), np.arange(len(frame))
     crs = geometry_of(frame).crs
     if (circle := full_circle(crs, geographic)) is not None:
         shapes, unit = _across_the_date_line(shapes, circle, float(snap or 0))
+        bounds = shapely.bounds(shapes)
     elif crs is None and geographic is None:
-        _doubt_date_line(shapes)
+        _doubt_date_line(bounds)
 
-    bounds = shapely.bounds(shapes)
-    width = (bounds[:, 2:] - bounds[:, :2]).max(axis=1)
-    rounding = np.maximum(128 * np.finfo(float).eps * np.abs(bounds).max(axis=1), _ROUNDING * width)
+    west, south, east, north = bounds.T
+    width = np.maximum(east - west, north - south)
+    farthest = np.max([-west, -south, east, north], axis=0)
+    rounding = np.maximum(128 * np.finfo(float).eps * farthest, _ROUNDING * width)
     tolerance = rounding + float(snap or 0)
     searched = _NEAR_MISS * width if snap is None else np.zeros(len(width))
-    first, second, gap = _gaps(shapes, unit, tolerance, searched)
+    first, second, gap = _gaps(shapes, bounds, unit, tolerance, searched)
     meet = gap <= np.maximum(tolerance[first], tolerance[second])
     if snap is None:
         if meet.sum() < len(frame) / 2:
             # So few links suggest plots with paths between them.
-            first, second, gap = _gaps(shapes, unit, tolerance, _ALLEY * width)
+            first, second, gap = _gaps(shapes, bounds, unit, tolerance, _ALLEY * width)
             meet = gap <= np.maximum(tolerance[first], tolerance[second])
         _doubt_near_misses(frame.index, unit[first], unit[second], gap, meet)
     first, second = first[meet], second[meet]
@@ -62,7 +66,8 @@ def contiguity(
     return both_ways(unit[first], unit[second], 1, len(frame)).sign()
 
 
-def _polygons(frame: pd.DataFrame | pd.Series) -> np.ndarray:
+def _polygons(frame: pd.DataFrame | pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the polygons and their bounds."""
     geometry = geometry_of(frame)
     if geometry is None:
         raise InputError(
@@ -72,14 +77,15 @@ def _polygons(frame: pd.DataFrame | pd.Series) -> np.ndarray:
     shapes = geometry.to_numpy()
     if len(shapes) == 0:
         raise InputError("There are no polygons. Give one for each unit.")
-    bad = (shapely.get_dimensions(shapes) != 2) | ~np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    bounds = shapely.bounds(shapes)
+    bad = (shapely.get_dimensions(shapes) != 2) | ~np.isfinite(bounds).all(axis=1)
     if bad.any():
         raise InputError(
             f"Contiguity needs polygons, and these units have none: {show(frame.index[bad])}. "
             "Drop them, or use Weights.knn or Weights.delaunay for points."
         )
     # A copy, since indexing a shape's edges changes the object that holds it.
-    return shapely.force_2d(shapes)
+    return shapely.force_2d(shapes), bounds
 
 
 def _across_the_date_line(
@@ -93,8 +99,8 @@ def _across_the_date_line(
     return np.append(shapes, copies), np.append(np.arange(len(shapes)), again)
 
 
-def _doubt_date_line(shapes: np.ndarray) -> None:
-    west, south, east, north = shapely.total_bounds(shapes)
+def _doubt_date_line(bounds: np.ndarray) -> None:
+    west, south, east, north = (*map(np.min, bounds.T[:2]), *map(np.max, bounds.T[2:]))
     if np.allclose([west, east], [-180, 180], rtol=1e-9) and max(-south, north) <= 90 + 1e-6:
         warn(
             "The polygons have no CRS and look like degrees, but are taken as planar, so none "
@@ -104,36 +110,51 @@ def _doubt_date_line(shapes: np.ndarray) -> None:
 
 
 def _gaps(
-    shapes: np.ndarray, unit: np.ndarray, tolerance: np.ndarray, searched: np.ndarray
+    shapes: np.ndarray,
+    bounds: np.ndarray,
+    unit: np.ndarray,
+    tolerance: np.ndarray,
+    searched: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the pairs within either's tolerance or both's `searched`, and how far apart they are.
 
     A pair within tolerance is given a gap of 0.
     """
     parts = []
-    for first, second in _candidates(shapes, np.maximum(tolerance, searched)):
-        keep = (first < second) & (unit[first] != unit[second])
+    for block, first, second in _candidates(bounds, np.maximum(tolerance, searched)):
+        keep = np.flatnonzero(first < second)
+        keep = keep[unit[first[keep]] != unit[second[keep]]]
         first, second = first[keep], second[keep]
-        a, b = shapes[first], shapes[second]
-        close = np.maximum(tolerance[first], tolerance[second])
-        reach = np.maximum(close, np.minimum(searched[first], searched[second]))
-        shapely.prepare(a)
-        apart = ~shapely.intersects(a, b)
-        keep = ~apart
-        keep[apart] = apart[apart] = shapely.dwithin(a[apart], b[apart], reach[apart])
-        apart[apart] = ~shapely.dwithin(a[apart], b[apart], close[apart])
-        gap = np.zeros(len(a))
-        gap[apart] = shapely.length(shapely.shortest_line(a[apart], b[apart]))
-        shapely.destroy_prepared(a)
-        parts.append((first[keep], second[keep], gap[keep]))
+        shapely.prepare(shapes[block])
+        gap = np.zeros(len(first))
+        apart = np.flatnonzero(~shapely.intersects(shapes[first], shapes[second]))
+        i, j = first[apart], second[apart]
+        close = np.maximum(tolerance[i], tolerance[j])
+        reach = np.maximum(close, np.minimum(searched[i], searched[j]))
+        gap[apart] = _gap(shapes[i], shapes[j], close, reach)
+        shapely.destroy_prepared(shapes[block])
+        near = np.isfinite(gap)
+        parts.append((first[near], second[near], gap[near]))
     first, second, gap = map(np.concatenate, zip(*parts, strict=True))
     return first, second, gap
 
 
-def _candidates(shapes: np.ndarray, margin: np.ndarray) -> list[np.ndarray]:
-    """Return blocks of the pairs whose bounding boxes meet when widened by the margins."""
-    n = len(shapes)
-    boxes = shapely.box(*(shapely.bounds(shapes) + np.outer(margin, [-1, -1, 1, 1])).T)
+def _gap(a: np.ndarray, b: np.ndarray, close: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return the distances between shapes: 0 if up to `close`, and infinity beyond `reach`."""
+    missed = shapely.dwithin(a, b, reach)
+    gap = np.where(missed, 0, np.inf)
+    missed[missed] = ~shapely.dwithin(a[missed], b[missed], close[missed])
+    gap[missed] = shapely.length(shapely.shortest_line(a[missed], b[missed]))
+    return gap
+
+
+def _candidates(
+    bounds: np.ndarray, margin: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield blocks of shapes, and their pairs whose bounds meet when widened by the margins."""
+    n = len(bounds)
+    # A diagonal has the bounds of its box, and is quicker to make.
+    boxes = shapely.linestrings((bounds + np.outer(margin, [-1, -1, 1, 1])).reshape(n, 2, 2))
     tree = shapely.STRtree(boxes)
     if not fits(n, n * n, _BYTES_PER_PAIR):
         sample = np.array_split(boxes[:: max(n // 400, 1)], 40)
@@ -141,8 +162,10 @@ def _candidates(shapes: np.ndarray, margin: np.ndarray) -> list[np.ndarray]:
         estimate = found * n // sum(map(len, sample))
         remedy = "Use a smaller snap=, or polygons that overlap less."
         check_size(n, estimate, "Contiguity", remedy, _BYTES_PER_PAIR)
-    starts = range(0, n, _BLOCK)
-    return [tree.query(boxes[at : at + _BLOCK]) + np.array([[at], [0]]) for at in starts]
+    for start in range(0, n, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        first, second = tree.query(boxes[block])
+        yield block, first + start, second
 
 
 def _doubt_near_misses(

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,8 @@ def read_matrix(cells: Cells) -> Listing:
         return positional(n, rows, cols, values, lines)
     for labels in (ids, ids if columns is None else columns):
         if (bad := labels.duplicated() | (labels == "")).any():
-            cells.fail(0, f"the label {labels[bad][0]!r} is empty or repeated. Give each its own.")
+            label = labels[bad][0]
+            _bad_labels(cells, f"the label {label!r} is empty or repeated. Give each its own.")
     if has_rows and columns is not None:
         cols = _rows_of_columns(cells, ids, columns)[cols]
     key = key_name(top[0]) if has_rows and has_columns and len(top) > n else None
@@ -95,13 +97,23 @@ def _rows_of_columns(cells: Cells, ids: pd.Index, columns: pd.Index) -> np.ndarr
     in_order = np.arange(len(ids))
     spelled_by_r = ids.str.replace(r"[^\pL0-9_.]", ".", regex=True)
     spelled_by_r = spelled_by_r.str.replace("^([0-9])", r"X\1", regex=True)
-    for labels in (ids, spelled_by_r):
-        if labels.is_unique and np.array_equal(np.sort(order := match(labels, columns)), in_order):
+    # Stata and databases change the case of column names.
+    folded = (ids.str.lower(), columns.str.lower())
+    for labels, names in ((ids, columns), (spelled_by_r, columns), folded):
+        if labels.is_unique and np.array_equal(np.sort(order := match(labels, names)), in_order):
             return order
     if _nameless(columns) or list(columns) == list(map(str, in_order)):
         return in_order
     odd = columns[match(ids, columns) < 0].append(columns)[0]
-    cells.fail(0, f"the column {odd!r} has no row of its own. Label both with the same ids.")
+    _bad_labels(cells, f"the column {odd!r} has no row of its own. Label both with the same ids.")
+
+
+def _bad_labels(cells: Cells, message: str) -> NoReturn:
+    """Refuse the labels, which may only be the first row of a matrix with a bad first cell."""
+    top = cells.row(0)
+    if len(top) == len(cells) and all(re.fullmatch(NUMBER, word) for word in top[1:]):
+        message += f" If the matrix has no labels, its first cell must be 0, not {top[0]!r:.40}."
+    cells.fail(0, message)
 
 
 def _entries(body: Cells, skip: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

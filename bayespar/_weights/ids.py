@@ -54,7 +54,7 @@ def match(ids: pd.Index, wanted: pd.Index) -> np.ndarray:
     rest = np.flatnonzero(found < 0)
     if len(rest) == 0:
         return found
-    keys, wanted_keys = _keys(ids), _keys(wanted[rest])
+    keys, wanted_keys = plain(ids), plain(wanted[rest])
     twins = keys.duplicated(keep=False)
     if (unclear := wanted_keys.isin(keys[twins])).any():
         first = np.argmax(unclear)
@@ -87,7 +87,8 @@ def _kind(ids: pd.Index) -> tuple[bool, int]:
     return pd.api.types.is_numeric_dtype(ids.dtype), ids.nlevels
 
 
-def _keys(ids: pd.Index) -> pd.Index:
+def plain(ids: pd.Index) -> pd.Index:
+    """Spell ids as text, without padding, leading zeros or the marks of a number's type."""
     text = as_text(ids)
     if ids.dtype.kind in "iu":
         return text

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayespar._errors import InputError
 from bayespar._io import delimited
 from bayespar._io.cells import Cells, fail, matches, words_of
 from bayespar._io.values import text_of
@@ -50,10 +51,25 @@ def read_gwt(file: Path, text: bytes) -> Listing:
 
 def table_of(file: Path, text: bytes) -> Cells:
     """Split delimited text into cells, without its comments and titles."""
-    cells, _ = delimited.split(file, text)
+    try:
+        cells, _ = delimited.split(file, text, _beside_decimal_commas(text))
+    except InputError as error:
+        # Weights.read has no such argument.
+        raise InputError(str(error).replace("with sep=.", "in a first line, as sep=;")) from None
     cells = cells[~(matches(cells.column(0), "#.*") & (cells.counts != cells.counts[-1]))]
     # Titles sit in one cell above the table.
     return cells[int(np.argmax(cells.filled > 1)) :]
+
+
+def _beside_decimal_commas(text: bytes) -> str | None:
+    """Return the separator if every line ends as `;0,5` does, which a comma would split too."""
+    lines = [line for line in text[:1_000_000].split(b"\n", 201)[:200] if line.strip()]
+    ends = [line.rstrip()[-40:].decode(errors="ignore") for line in lines]
+    for sep in ";\t|":
+        last = [re.search(f"[{sep}] *({NUMBER})$", end) for end in ends[: len(ends) - 1 or 1]]
+        if all(last) and any("," in found[1] for found in last if found):
+            return sep
+    return None
 
 
 def _named_columns(top: list[str]) -> list[list[int]]:

@@ -11,7 +11,7 @@ from bayespar._errors import InputError, choose, warn
 from bayespar._io.text import existing_file
 from bayespar._weights.align import align_ids
 from bayespar._weights.formats import parse
-from bayespar._weights.ids import as_index, show
+from bayespar._weights.ids import as_index, plain, show
 from bayespar._weights.listing import WHOLE, Listing
 from bayespar._weights.matrix import from_pairs
 from bayespar._weights.sizes import check_size
@@ -117,16 +117,17 @@ def _row_numbers(file: Path, listing: Listing, first: int, n: int | None) -> tup
 
 
 def _doubt_spellings(file: Path, ids: pd.Index) -> None:
-    """Kent, KENT and Kent. would be three units, each with a part of the links."""
+    """Kent and KENT, or 7 and 7.0, would be two units, each with a part of the links."""
     if ids.dtype.kind == "i":
         return
-    keys = ids.str.lower().str.replace(r"\.(\D|$)", r"\1", regex=True)
+    keys = plain(ids if ids.str.isascii().all() else ids.str.normalize("NFKC"))
+    keys = keys.str.lower().str.replace(r"\.(\D|$)", r"\1", regex=True)
     if not keys.is_unique:
         twins = ids[keys == keys[keys.duplicated()][0]]
         warn(
-            f"{file.name} has ids that differ only in case or a full stop, such as {twins[0]!r} "
-            f"and {twins[1]!r}, and they count as different units. Spell each unit one way, or "
-            "confirm them all with Weights.read(path, ids=...)."
+            f"{file.name} has ids that differ only in zeros, case or a full stop, such as "
+            f"{twins[0]!r} and {twins[1]!r}, and they count as different units. Spell each unit "
+            "one way, or confirm them all with Weights.read(path, ids=...)."
         )
 
 

@@ -107,6 +107,13 @@ def test_nearly_equal_ids_in_an_edge_list_are_said_aloud(tmp_path, twin):
     assert Weights.read(tmp_path / "w.csv", ids=["St. Ives", "Hayle", twin]).n == 3
 
 
+@pytest.mark.parametrize(("one", "other"), [("7", "7.0"), ("07", "7"), ("K", "\uff2b")])
+def test_one_id_in_two_forms_is_said_aloud(tmp_path, one, other):
+    (tmp_path / "w.csv").write_text(f"from,to\n{one},8\n8,{other}\n", "utf-8")
+    with pytest.warns(SpatialWarning, match="count as different units"):
+        Weights.read(tmp_path / "w.csv")
+
+
 def test_a_decimal_point_in_an_id_is_no_full_stop(tmp_path):
     (tmp_path / "w.csv").write_text("from,to\n1.5,15\n15,1.5\n")
     assert Weights.read(tmp_path / "w.csv").n == 2

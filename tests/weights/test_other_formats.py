@@ -130,6 +130,8 @@ def test_geobugs_lists_read_under_any_name(folder, name):
         (TABLE.to_csv(header=False, index=False), None),
         (TABLE.to_csv(index_label=False, sep=" "), IDS),
         ("Weights\n\n" + TABLE.to_csv(sep=";", decimal=","), IDS),
+        (TABLE.to_csv(sep=";", decimal=",", header=False, index=False), None),
+        (pd.DataFrame(LINKS, list("ABCD"), list("abcd")).to_csv(), list("ABCD")),
         (TABLE.iloc[:, ::-1].to_csv(), IDS),
         (TABLE.add_prefix("X").to_csv(), IDS),
         (TABLE.to_csv(header=["V1", "V2", "V3", "V4"]), IDS),
@@ -146,6 +148,12 @@ def test_the_corner_of_a_matrix_names_its_key(folder):
     weights = read(folder, "w.csv", (TABLE > 0).to_csv(index_label="TRACT"))
     check(weights, LINKS > 0)
     assert weights.ids.name == "TRACT"
+
+
+@pytest.mark.parametrize("sep", ";\t")
+def test_decimal_commas_do_not_separate_links_without_a_header(folder, sep):
+    text = "a;b;0,5\nb;a;1,25\n".replace(";", sep)
+    check(read(folder, "w.csv", text), [[0, 0.5], [1.25, 0]], ["a", "b"])
 
 
 def test_a_matrix_of_three_units_is_not_an_edge_list(folder):
@@ -185,6 +193,8 @@ def test_unsigned_matrix_market_reads(folder, form):
         ("w.csv", (TABLE + np.eye(4)).to_csv(), "line 2.*diagonal"),
         ("w.csv", TABLE.rename(columns={"40": "41"}).to_csv(), "'41' has no row"),
         ("w.csv", TABLE[:2].to_csv(), "neither a square matrix"),
+        ("w.csv", ",1,0,1\n1,0,1,0\n0,1,0,1\n1,0,1,0\n", "first cell must be 0"),
+        ("w.csv", "a;b,c\nb;c,a\n", "in a first line, as sep=;"),
         ("w.wk1", b"\0\0\2\0", "not a kind"),
     ],
 )
