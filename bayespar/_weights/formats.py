@@ -21,6 +21,7 @@ from bayespar._weights.pairs import (
     read_matrix_market,
     table_of,
 )
+from bayespar._weights.sizes import check_text
 
 _BINARY: dict[str, Callable[[Path, str | None], Listing]] = {
     ".swm": read_swm,
@@ -43,21 +44,25 @@ def parse(file: Path, encoding: str | None) -> Listing:
     if suffix in _BINARY:
         return _BINARY[suffix](file, encoding)
     if suffix in _TEXT:
-        return _TEXT[suffix](file, read_text(file, encoding))
+        return _TEXT[suffix](file, _text(file, encoding))
     if suffix in _TABLES:
-        return _read_table(file, read_text(file, encoding))
+        return _read_table(file, _text(file, encoding))
     if suffix in _PLAIN:
-        return _read_plain(file, read_text(file, encoding))
+        return _read_plain(file, _text(file, encoding))
     # GeoBUGS files have no suffix of their own.
     with file.open("rb") as stream:
-        if b"list" in stream.read(4096).replace(b"\0", b"") and is_geobugs(
-            text := read_text(file, encoding)
-        ):
-            return read_geobugs(file, text)
+        start = stream.read(4096).replace(b"\0", b"")
+    if b"list" in start and is_geobugs(text := _text(file, encoding)):
+        return read_geobugs(file, text)
     raise InputError(
         f"{file.name} is not a kind of weights file that can be read. Use one of "
         f"{', '.join([*_TEXT, *_TABLES, *_PLAIN, *_BINARY])}, or a GeoBUGS list."
     )
+
+
+def _text(file: Path, encoding: str | None) -> bytes:
+    check_text(file)
+    return read_text(file, encoding)
 
 
 def _read_table(file: Path, text: bytes) -> Listing:

@@ -11,12 +11,13 @@ from bayespar._io.names import as_text
 from bayespar._weights.lattices import check_count
 from bayespar._weights.matrix import both_ways, from_pairs
 from bayespar._weights.points import EARTH_RADIUS_KM, Points
-from bayespar._weights.sizes import check_size, fits
+from bayespar._weights.sizes import BYTES_PER_LINK, check_size, fits
 
 _QUERY_CELLS = 1_000_000
 _SAMPLE = 2000
-# Ranking takes more memory for each link than the other builders do.
+# Ranks and distances take more memory for each link than plain pairs do.
 _BYTES_PER_RANK = 72
+_BYTES_PER_DISTANCE = 50
 
 
 def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -127,13 +128,14 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
     else:
         reach = float(threshold)
     reach += points.noise() + 4 * np.finfo(float).eps * reach
-    if not fits(n, n * (n - 1)):
+    each = _BYTES_PER_DISTANCE if power else BYTES_PER_LINK
+    if not fits(n, n * (n - 1), each):
         # A sample spread over the tree settles all but close calls, in a fraction of the time.
         sample = KDTree(xyz[tree.indices[:: max(n // _SAMPLE, 1)]])
         total = int(sample.count_neighbors(tree, reach)) * n // sample.n - n
-        if fits(n, total // 2) and not fits(n, 4 * total):
+        if fits(n, total // 2, each) and not fits(n, 4 * total, each):
             total = int(tree.count_neighbors(tree, reach)) - n
-        check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.")
+        check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.", each)
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     if not power:
         return both_ways(first, second, 1, n)

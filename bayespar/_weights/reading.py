@@ -14,7 +14,7 @@ from bayespar._weights.formats import parse
 from bayespar._weights.ids import as_index, plain, show
 from bayespar._weights.listing import WHOLE, Listing
 from bayespar._weights.matrix import from_pairs
-from bayespar._weights.sizes import check_size
+from bayespar._weights.sizes import check_size, too_large
 from bayespar._weights.weights import Weights
 
 
@@ -29,7 +29,10 @@ def read(
     choose("values", values, (None, "weights", "distances", "links"))
     choose("positions", positions, (None, 0, 1))
     file = existing_file(path)
-    listing = parse(file, encoding)
+    try:
+        listing = parse(file, encoding)
+    except MemoryError:
+        raise too_large(file) from None
     header = listing.header
     _check_pairs(file, listing)
     data = _weights_of(file, listing, values)

@@ -12,7 +12,10 @@ from bayespar import InputError, Weights
 
 def read(name, text, **options):
     pathlib.Path(name).write_text(text)
-    return Weights.read(name, **options)
+    try:
+        return Weights.read(name, **options)
+    finally:
+        pathlib.Path(name).unlink()
 
 resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2)
 xy = np.random.default_rng(0).random((300_000, 2))
@@ -30,6 +33,7 @@ for name, build in {
     "series": lambda: Weights.series(49_000_000),
     "overlaps": lambda: Weights.contiguity(geopandas.GeoSeries(shapely.box(*few.T, 2, 2))),
     "header": lambda: read("w.mtx", banner + "49000000 49000000 1\\n1 2 1\\n"),
+    "full matrix": lambda: read("w.csv", ("0," * 9999 + "1\\n") * 10_000),
     "row number": lambda: read("w.gwt", "1 49000000 1\\n", positions=1),
 }.items():
     try:
