@@ -18,6 +18,7 @@ nav:
       - own-models.md
   - Files:
       - files.md
+      - weights-files.md
       - command-line.md
       - saved-format.md
   - Reference:
