@@ -14,6 +14,7 @@ from bayespar._inference.engine import Engine
 from bayespar._inference.lattice import LatticeEngine
 from bayespar._inference.moran import moran_matrix, neighbour_orders
 from bayespar._inference.nuts import Settings
+from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._structures.directional import sectors
 from bayespar._threads import blas_threads
@@ -25,6 +26,15 @@ _ALTERNATIVES = ("greater", "less", "two-sided")
 def _require_count(name: str, value: Any, least: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name}={value!r} must be a whole number of at least {least}.")
+
+
+def _for_result(table: pd.DataFrame, result: object, warn_of: str | None = None) -> pd.DataFrame:
+    """Mark a table that ignores the robust covariance which the result was fitted with."""
+    if not is_robust(result):
+        return table
+    if warn_of:
+        warn_not_robust(warn_of)
+    return mark_not_robust(table)
 
 
 class InferenceMethods:
@@ -98,7 +108,8 @@ class InferenceMethods:
         """
         z = normal_quantile(alpha)
         with blas_threads(len(self._engine.design.y)):
-            return profiles.profile_intervals(self._profiled(fit), parameters, z)
+            table = profiles.profile_intervals(self._profiled(fit), parameters, z)
+        return _for_result(table, fit, "Profile intervals")
 
     def lr_table(self, fit: Any, *, with_lags: bool = False) -> pd.DataFrame:
         """2 (llf - restricted llf) for each term and each simpler dependence, with all refitted.
@@ -107,12 +118,14 @@ class InferenceMethods:
         together with its Durbin lag. "common factor" and "equal deltas" appear where they apply.
         The columns are `statistic`, `df`, `pvalue` and the restricted `llf`. Gaussian lattice
         models add the restricted spatial parameters, and the statistic's numerical `error`.
+        The tests assume equal variances even if the fit is robust, and the table then says so.
         """
         self._require_own(fit)
         engine = self._engine
         with blas_threads(len(engine.design.y)):
             if isinstance(engine, LatticeEngine):
-                return ratios.lattice_ratios(engine, bool(with_lags))
+                table = ratios.lattice_ratios(engine, bool(with_lags))
+                return _for_result(table, fit, "Likelihood ratios")
             rows = {}
             for name, other in self._restricted(bool(with_lags)):
                 estimate = other.fit("ml", "observed")
@@ -170,8 +183,9 @@ class InferenceMethods:
     ) -> pd.DataFrame:
         """Moran's I = (n / S0) e'We / e'e, and the other residual tests valid for this model.
 
-        The columns are `statistic`, `df`, `z`, `pvalue`, and `exact`, which says whether the
-        p-value holds in small samples. `OLS` has Hepple's s and every Lagrange multiplier test.
+        The columns are `statistic`, `df`, `z`, `pvalue`, `exact`, which says whether the p-value
+        holds in small samples, and each test's `alternative`. `OLS` has Hepple's s and every
+        Lagrange multiplier test, and the chi-squared tests are always two-sided.
         `alternative` is the side of I and s: "greater", "less" or "two-sided". `weights` replaces
         the model's own in the tests. Multilevel and count models have Moran's I alone, ranked
         among `simulations` responses that are drawn from the model and fitted again.
@@ -191,7 +205,9 @@ class InferenceMethods:
         if not rows:
             raise InputError("This model has no weights to test its residuals on. Pass weights=.")
         columns = ["statistic", "df", "z", "pvalue", "exact"]
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)
+        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)
+        table["alternative"] = np.where(table["df"].isna(), alternative, "two-sided")
+        return _for_result(table, result)
 
     def correlogram(
         self,
@@ -210,9 +226,9 @@ class InferenceMethods:
         """Moran's I of the residuals between units that are 1, 2, ..., `orders` links apart.
 
         The columns are `order`, `direction`, `links`, `moran`, its `expected` value and `sd`
-        under the fitted model, `z`, `pvalue` and `exact`. With `directions` above 1 the pairs are
-        split into sectors as in `DCAR`, by `coords` (points, or two columns that the formula
-        uses), else by the model's own places. The rest is as in `diagnostics`.
+        under the fitted model, `z`, `pvalue`, `exact` and `alternative`. With `directions` above 1
+        the pairs are split into sectors as in `DCAR`, by `coords` (points, or two columns that the
+        formula uses), else by the model's own places. The rest is as in `diagnostics`.
         """
         self._require_own(result)
         choose("alternative", alternative, _ALTERNATIVES)
@@ -233,7 +249,7 @@ class InferenceMethods:
             rows = self._ratio_rows(result, matrices, alternative, simulations, random_seed)
         columns = ["statistic", "expected", "sd", "z", "pvalue", "exact"]
         table = pd.DataFrame(rows, columns=columns).rename(columns={"statistic": "moran"})
-        return pd.DataFrame(labels).join(table)
+        return _for_result(pd.DataFrame(labels).join(table).assign(alternative=alternative), result)
 
     def _places(self, coords: Any, geographic: bool | None) -> Any:
         from bayespar._models.lattice import unit_points

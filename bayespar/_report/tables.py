@@ -29,7 +29,7 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
     """The header and the rows as text, each with its label first."""
     labels = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in table.index]
     columns = [[str(name), *(_cell(v, str(name)) for v in col)] for name, col in table.items()]
-    return [list(row) for row in zip(["", *labels], *columns, strict=True)]
+    return [list(row) for row in zip([table.columns.name or "", *labels], *columns, strict=True)]
 
 
 def as_text(table: pd.DataFrame) -> str:

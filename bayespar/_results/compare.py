@@ -11,7 +11,9 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, examples, warn
+from bayespar._families import FAMILIES
 from bayespar._progress import progress
+from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
 from bayespar._results.fit import Fit
 
 _CHUNK = 5_000_000
@@ -46,6 +48,31 @@ def _require_one_response(results: Mapping[str, Any]) -> None:
         )
 
 
+def _measure(result: Fit | xr.DataTree) -> str | None:
+    """What the likelihood is: a "probability" or a "density". None for another's posterior."""
+    kind = result.model._kind if isinstance(result, Fit) else result["posterior"].attrs.get("kind")
+    if kind is None:
+        return None
+    return "probability" if FAMILIES.keys() & kind.split(", ") else "density"
+
+
+def _mark_mixed_measures(
+    table: pd.DataFrame, results: Mapping[str, Fit | xr.DataTree]
+) -> pd.DataFrame:
+    """Add a `likelihood` column, and warn, if densities are ranked beside probabilities."""
+    measures = {label: _measure(result) for label, result in results.items()}
+    example = {measure: label for label, measure in measures.items()}
+    if not {"density", "probability"} <= example.keys():
+        return table
+    warn(
+        f"The likelihood of {example['density']!r} is a density, and that of "
+        f"{example['probability']!r} a probability, so their ranking is not valid. A Gaussian "
+        "density stands for a count's probability only if its standard deviation is well above 1. "
+        "Compare rows with the same `likelihood`, or compare errors of prediction."
+    )
+    return table.assign(likelihood=[measures[label] for label in table.index])
+
+
 def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows: dict[str, dict[str, Any]] = {}
     for label, fit in fits.items():
@@ -71,9 +98,12 @@ def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "lr_pvalue": chdtrc(size - smaller, ratio),
             }
     columns = ["llf", "parameters", "aic", "bic", "against", "lr", "lr_df", "lr_pvalue"]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns).sort_values(
-        "aic", kind="stable"
-    )
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+    if any(map(is_robust, fits.values())):
+        table = mark_not_robust(table)
+        if table["lr"].notna().any():
+            warn_not_robust("Likelihood ratios")
+    return table.sort_values("aic", kind="stable")
 
 
 def loo(posterior: xr.DataTree) -> Any:
@@ -138,7 +168,8 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
 
     For fits the columns are `llf`, `parameters`, `aic` and `bic`. Where a model contains another,
     `lr`, `lr_df` and `lr_pvalue` test it `against` the largest such. For posteriors the table is
-    that of `arviz.compare`. All models must be of the same response on the same units.
+    that of `arviz.compare`. All models must be of the same response on the same units. If some
+    are Gaussian and some discrete, a `likelihood` column and a warning say which do not compare.
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError(
@@ -147,11 +178,15 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     if not any(all(isinstance(r, kind) for r in results.values()) for kind in (Fit, xr.DataTree)):
         raise InputError("compare takes all fits, from fit(), or all posteriors, from sample().")
     _require_one_response(results)
-    if isinstance(next(iter(results.values())), Fit):
-        return _compare_fits(results)
+    fitted = isinstance(next(iter(results.values())), Fit)
+    table = _compare_fits(results) if fitted else _compare_posteriors(results)
+    return _mark_mixed_measures(table, results)
+
+
+def _compare_posteriors(posteriors: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     import arviz as az
 
-    scores = {label: _named_loo(posterior, repr(label)) for label, posterior in results.items()}
+    scores = {label: _named_loo(posterior, repr(label)) for label, posterior in posteriors.items()}
     first = next(iter(scores.values())).elpd_i
     for label, score in scores.items():
         # ArviZ pairs the units by position.

@@ -62,5 +62,6 @@ def comparison_text(table: pd.DataFrame) -> str:
     if "aic" in table:
         shown = table.dropna(axis=1, how="all").rename(columns={"lr_pvalue": "p", "lr_df": "df"})
         return f"{as_text(shown)}\n\n{_BY_LIKELIHOOD}"
-    names = [name for name in ("elpd", "se", "p", "elpd_diff", "dse", "weight") if name in table]
+    wanted = ("elpd", "se", "p", "elpd_diff", "dse", "weight", "likelihood")
+    names = [name for name in wanted if name in table]
     return f"{as_text(table[names].rename(columns={'p': 'p_loo'}))}\n\n{_BY_LOO}"

@@ -1,0 +1,24 @@
+"""Say in a table what it assumes, where the result that it came from suggests otherwise."""
+
+import pandas as pd
+
+from bayespar._errors import warn
+from bayespar._results.fit import Fit
+
+
+def is_robust(result: object) -> bool:
+    """Whether it is a fit whose standard errors allow unequal variances."""
+    return isinstance(result, Fit) and result.cov_type == "robust"
+
+
+def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:
+    """The same columns and values, under a heading that is printed with them."""
+    return table.rename_axis(columns="not robust")
+
+
+def warn_not_robust(what: str) -> None:
+    """Warn that `what`, a plural, rest on the likelihood and not on the sandwich."""
+    warn(
+        f'{what} assume equal variances, and are not made robust by cov="robust". The fit\'s '
+        "own pvalues and conf_int() are robust."
+    )
