@@ -67,3 +67,19 @@ def grid_b():
     filtered = np.eye(25) - 0.5 * standardise(weights.sparse.toarray())
     y = np.linalg.solve(filtered, 1 + 2 * x + 0.5 * e)
     return pd.DataFrame({"y": y, "x": x, "X": i % 5, "Y": i // 5}), weights
+
+
+def score_test(y, moments, point):
+    """The score test of the last parameter, by differences of the dense mean and covariance."""
+    mean, cov = moments(point)
+    precision, slopes = np.linalg.inv(cov), []
+    for step in 1e-6 * np.eye(len(point)):
+        pairs = zip(moments(point + step), moments(point - step), strict=True)
+        slopes.append([(a - b) / 2e-6 for a, b in pairs])
+    r = precision @ (y - mean)
+    score = np.array([m @ r + (r @ c @ r - np.sum(precision * c)) / 2 for m, c in slopes])
+    information = [
+        [m @ precision @ n + np.trace(precision @ c @ precision @ d) / 2 for n, d in slopes]
+        for m, c in slopes
+    ]
+    return score @ np.linalg.solve(information, score)

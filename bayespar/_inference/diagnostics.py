@@ -83,7 +83,10 @@ def multiplier_rows(forms: Forms, matrix: sparse.csr_array) -> dict[str, Row | N
 
 
 def breusch_pagan(forms: Forms, x: np.ndarray) -> Row | None:
-    """Koenker's n R^2 of the squared residuals on X, which does not assume normal errors."""
+    """Koenker's n R^2 of the squared residuals on X, which does not assume normal errors.
+
+    X is not filtered: the alternative is that a unit's variance follows its own terms.
+    """
     varying = x[:, np.ptp(x, axis=0) > 0]
     if not varying.size:
         return None

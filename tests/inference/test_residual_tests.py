@@ -62,22 +62,6 @@ def test_exact_probability_is_the_f_distribution_far_into_its_tail(ratio):
     assert positive_probability(weights) == pytest.approx(stats.f.sf(ratio, 3, 40), rel=1e-7)
 
 
-def dense_score_test(y, moments, point):
-    """The score test of the last parameter, by differences of the dense mean and covariance."""
-    mean, cov = moments(point)
-    precision, slopes = np.linalg.inv(cov), []
-    for step in 1e-6 * np.eye(len(point)):
-        pairs = zip(moments(point + step), moments(point - step), strict=True)
-        slopes.append([(a - b) / 2e-6 for a, b in pairs])
-    r = precision @ (y - mean)
-    score = np.array([m @ r + (r @ c @ r - np.sum(precision * c)) / 2 for m, c in slopes])
-    information = [
-        [m @ precision @ n + np.trace(precision @ c @ precision @ d) / 2 for n, d in slopes]
-        for m, c in slopes
-    ]
-    return score @ np.linalg.solve(information, score)
-
-
 @pytest.mark.parametrize("name", ["OLS", "SpatialError", "SMA", "CAR", "DCAR"])
 def test_test_for_a_lag_is_the_dense_score_test(name):
     data, links = dense.random_map(40, directed="CAR" not in name, islands=1)
@@ -90,7 +74,7 @@ def test_test_for_a_lag_is_the_dense_score_test(name):
         spread = np.linalg.inv(np.eye(40) - p[-1] * dense.standardise(links))
         return spread @ mean, spread @ cov @ spread.T
 
-    wanted = dense_score_test(data["y"].to_numpy(), moments, np.append(fit.params, 0))
+    wanted = dense.score_test(data["y"].to_numpy(), moments, np.append(fit.params, 0))
     assert model.diagnostics(fit).loc["LM lag", "statistic"] == pytest.approx(wanted, rel=1e-5)
 
 
