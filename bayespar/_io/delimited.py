@@ -62,7 +62,16 @@ def _long_fields() -> Iterator[None]:
 
 def _rows(file: Path, text: bytes, sep: str) -> Iterator[list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="")
-    reader, done = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True), 0
+    done = 0
+
+    def counted() -> Iterator[str]:
+        for earlier, line in enumerate(lines):
+            if len(line) > _SAMPLE_BYTES:
+                # A row goes on past a line's end only inside quotation marks.
+                _count_columns(file, '"' + line if earlier > done else line, sep)
+            yield line
+
+    reader = csv.reader(counted(), delimiter=sep, skipinitialspace=True, strict=True)
     try:
         for row in reader:
             done = reader.line_num
@@ -70,6 +79,13 @@ def _rows(file: Path, text: bytes, sep: str) -> Iterator[list[str]]:
     except csv.Error:
         message = "a quotation mark is not closed at the end of its cell. Close or remove it."
         fail(file, done + 1, message)
+
+
+def _count_columns(file: Path, line: str, sep: str) -> None:
+    """Refuse a line of too many cells, before each becomes an object."""
+    gap = " +" if sep == " " else re.escape(sep)
+    gaps = (found for found in re.finditer(f'"[^"]*"?|({gap})', line) if found[1])
+    limits.check_table(0, sum(1 for _ in islice(gaps, 10 * limits.COLUMNS)), file.name)
 
 
 def _separator(file: Path, sample: str) -> str:

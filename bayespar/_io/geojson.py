@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 
 from bayespar._errors import InputError, warn
 from bayespar._io import limits
+from bayespar._io.archives import chunks
 from bayespar._io.names import is_named
 from bayespar._io.stored import pick, reading
 from bayespar._io.text import read_text
@@ -36,10 +38,10 @@ def geojson(file: Path, layer: str | None, encoding: str | None, id: str | None)
     import geopandas
 
     with reading(file, "GeoJSON"):
-        text = read_text(file, encoding)
-        limits.check_units(text.count(b'"Feature"'), file.name)
-        collection = _collection(list(_documents(text.decode())))
-        del text
+        with file.open("rb") as stream:
+            for count in accumulate(chunk.count(b'"Feature"') for chunk in chunks(stream)):
+                limits.check_units(count, file.name)
+        collection = _collection(list(_documents(read_text(file, encoding).decode())))
         pick(file, "layer", layer, [str(collection.get("name") or file.stem)])
         features = collection["features"]
         shapes = [_shape(file, number, feature) for number, feature in enumerate(features, 1)]
@@ -81,8 +83,10 @@ def _kind(item: object) -> str:
 
 
 def _collection(documents: list[Members]) -> Members:
+    if len(documents) == 1 and isinstance(documents[0], list):
+        documents = documents[0]
     kinds = set(map(_kind, documents))
-    if kinds == {"feature"}:
+    if "feature" in kinds and "featurecollection" not in kinds:
         return {"features": documents, "crs": documents[0].get("crs")}
     if kinds == {"topology"}:
         raise ValueError("it is TopoJSON, which must first be converted to GeoJSON")

@@ -9,8 +9,8 @@ CELLS = 1_000_000_000
 BYTES = 8_000_000_000
 # A compressed stream is counted by unpacking it, which must not take more than seconds.
 UNPACKED_BYTES = 1_000_000_000
-# Every sheet of an .ods file is built whole, empty cells too, before any can be read.
-ODS_CELLS = 20_000_000
+# Every sheet of an .ods or .xls file is built whole, empty cells too, before any can be read.
+WORKBOOK_CELLS = 20_000_000
 
 
 def check(count: int, limit: int, what: str, source: object, remedy: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import accumulate
 from pathlib import Path
 from types import ModuleType
 
@@ -13,6 +14,8 @@ from pyarrow.types import is_integer
 from bayespar._errors import InputError, examples, warn
 from bayespar._io import limits, shapefile
 from bayespar._io.names import is_named
+
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 @contextmanager
@@ -62,8 +65,7 @@ def parquet(file: Path) -> pd.DataFrame:
     with reading(file, "Parquet"):
         about = read_metadata(file)
         limits.check_table(about.num_rows, about.num_columns, file.name)
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        limits.check(size, limits.BYTES, "unpacked bytes", file.name, "Split the file.")
+        _count_parquet_bytes(file)
         if b"geo" not in (about.metadata or {}):
             frame = pd.read_parquet(file.resolve())
         else:
@@ -74,6 +76,21 @@ def parquet(file: Path) -> pd.DataFrame:
         for name in _rounded(frame, whole):
             frame[name] = _exact(read_table(file.resolve(), columns=[name])[name])
         return frame
+
+
+def _count_parquet_bytes(file: Path) -> None:
+    """A text that repeats is stored once, so its size is known only by reading it in pieces."""
+    from pyarrow.parquet import ParquetFile
+
+    with ParquetFile(file) as source:
+        about = source.metadata
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        limits.check(size, limits.BYTES, "unpacked bytes", file.name, "Split the file.")
+        text = [field.name for field in source.schema_arrow if field.type in _TEXT_TYPES]
+        if text and size * about.num_rows > limits.BYTES:
+            batches = source.iter_batches(2048, columns=text)
+            for total in accumulate(batch.nbytes for batch in batches):
+                limits.check(total, limits.BYTES, "unpacked bytes", file.name, "Split the file.")
 
 
 def _rounded(frame: pd.DataFrame, whole: list[str]) -> list[str]:

@@ -7,20 +7,15 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO
-from xml.parsers import expat
 
 from bayespar._errors import examples, warn
-from bayespar._io import limits
-from bayespar._io.archives import chunks
 from bayespar._io.cells import Cells
 from bayespar._io.stored import optional_library, pick, reading
+from bayespar._io.workbook_survey import Position, survey_ods, survey_xls, survey_xlsx
 
 type Rows = Iterable[Sequence[object]]
-type Position = tuple[int, int]
 
 _DECIMAL = re.compile(r"[-+\u2212]?[0-9]+[.,][0-9]+")
-_SAVE_AS_CSV = "Save the sheet as CSV."
 
 
 @dataclass(frozen=True)
@@ -68,7 +63,7 @@ def _choose(file: Path, wanted: str | None, sheets: list[_Sheet]) -> _Sheet:
 def _excel(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) -> Cells:
     import openpyxl
 
-    has_formulas, awaits_calculation = _survey_excel(file)
+    has_formulas, awaits_calculation = survey_xlsx(file)
     load = partial(openpyxl.load_workbook, read_only=True)
     with file.open("rb") as stream, closing(load(stream, data_only=True)) as book:
         sheets = []
@@ -95,26 +90,6 @@ def _excel(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) ->
         return cells_of(_blanked(chosen.rows(), set(unknown)))
 
 
-def _survey_excel(file: Path) -> tuple[bool, bool]:
-    """Count against the limits. Say if there are formulas, and if they await calculation."""
-    has_formulas = awaits_calculation = False
-    with zipfile.ZipFile(file) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        limits.check(size, limits.BYTES, "unpacked bytes", file.name, _SAVE_AS_CSV)
-        for name in archive.namelist():
-            if not name.endswith(".xml") or not ("worksheets/" in name or "workbook" in name):
-                continue
-            rows, tail = 0, b""
-            with archive.open(name) as stream:
-                for chunk in chunks(stream):
-                    rows += chunk.count(b"<row")
-                    limits.check_units(rows, file.name)
-                    chunk, tail = tail + chunk, chunk[-32:]
-                    has_formulas |= b"</f>" in chunk or b":f>" in chunk
-                    awaits_calculation |= bool(re.search(rb'fullCalcOnLoad="(1|true)"', chunk))
-    return has_formulas, awaits_calculation
-
-
 def _blanked(rows: Rows, unknown: set[Position]) -> Iterator[list[object]]:
     for line, row in enumerate(rows, 1):
         yield [None if (line, column) in unknown else cell for column, cell in enumerate(row, 1)]
@@ -134,13 +109,11 @@ def _doubt_formulas(file: Path, unknown: list[Position]) -> None:
 def _other(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) -> Cells:
     """Read an .xls or .ods workbook."""
     calamine = optional_library("python_calamine", "spreadsheets", file)
-    survey = _OpenDocumentSurvey(file)
+    unknown = {}
     if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            limits.check_unpacked(size, file.name, _SAVE_AS_CSV)
-            with archive.open("content.xml") as stream:
-                survey.read(stream)
+        unknown = survey_ods(file)
+    else:
+        survey_xls(file)
     with calamine.CalamineWorkbook.from_path(file) as book:
 
         def rows(name: str) -> Rows:
@@ -153,51 +126,5 @@ def _other(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) ->
             if about.typ == calamine.SheetTypeEnum.WorkSheet
         ]
         chosen = _choose(file, wanted, sheets)
-        _doubt_formulas(file, survey.unknown.get(chosen.name, []))
+        _doubt_formulas(file, unknown.get(chosen.name, []))
         return cells_of(chosen.rows())
-
-
-class _OpenDocumentSurvey:
-    """Count an .ods file's cells, which a few bytes can repeat a billion times.
-
-    `unknown` lists, by sheet, the formulas that have no stored value.
-    """
-
-    def __init__(self, file: Path) -> None:
-        self.file, self.sheet = file, ""
-        self.unknown: dict[str, list[Position]] = {}
-        self.line = self.lines = self.column = self.width = self.height = 0
-        self.earlier_cells = self.copies = self.characters = 0
-
-    def read(self, stream: IO[bytes]) -> None:
-        """Go through the workbook's content."""
-        parser = expat.ParserCreate()
-        parser.StartElementHandler = self._start
-        parser.CharacterDataHandler = lambda text: self._add_characters(len(text))
-        parser.ParseFile(stream)
-
-    def _add_characters(self, count: int) -> None:
-        self.characters += count * self.copies
-        limits.check_unpacked(self.characters, self.file.name, _SAVE_AS_CSV)
-
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag == "table:table":
-            self.sheet = attributes.get("table:name", "")
-            self.earlier_cells += self.width * self.height
-            self.line = self.lines = self.width = self.height = 0
-        elif tag == "table:table-row":
-            self.line, self.column = self.line + self.lines, 0
-            self.lines = max(int(attributes.get("table:number-rows-repeated", 1)), 1)
-        elif tag == "text:s":
-            self._add_characters(max(int(attributes.get("text:c", 1)), 1))
-        elif tag in ("table:table-cell", "table:covered-table-cell"):
-            repeats = max(int(attributes.get("table:number-columns-repeated", 1)), 1)
-            self.column, self.copies = self.column + repeats, repeats * self.lines
-            has_value = any(name.startswith("office:") and "value" in name for name in attributes)
-            if "table:formula" in attributes and not has_value:
-                self.unknown.setdefault(self.sheet, []).append((self.line + 1, self.column))
-            if has_value or "table:formula" in attributes:
-                self.width, self.height = max(self.width, self.column), self.line + self.lines
-                cells = self.earlier_cells + self.width * self.height
-                limits.check(cells, limits.ODS_CELLS, "cells", self.file.name, _SAVE_AS_CSV)
-                self._add_characters(len(attributes.get("office:string-value", "")))

@@ -3,10 +3,11 @@
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 
 import bayespar as bp
+
+pyreadstat = pytest.importorskip("pyreadstat")
 
 FLAGS = '--formula "CRIME ~ INC + HOVAL" --id NEIG --no-diagnostics --json'
 

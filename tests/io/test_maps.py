@@ -144,7 +144,9 @@ def test_no_feature_is_skipped_in_silence(read):
         read([{}, {"geometry": {"type": "Polygon", "coordinates": [[[0, 0]]]}}])
 
 
-def test_features_may_come_one_to_a_line(tmp_path):
+def test_features_may_come_one_to_a_line_or_in_a_bare_list(tmp_path):
     lines = [{"type": "Feature", "geometry": POINT, "properties": {"x": x}} for x in (1, 2)]
-    (tmp_path / "t.geojsonl").write_text("\n".join(map(json.dumps, lines)))
-    assert read_table(tmp_path / "t.geojsonl")["x"].tolist() == [1, 2]
+    del lines[1]["type"]
+    for text in ("\n".join(map(json.dumps, lines)), json.dumps(lines)):
+        (tmp_path / "t.geojsonl").write_text(text)
+        assert read_table(tmp_path / "t.geojsonl")["x"].tolist() == [1, 2]

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pyreadstat
 import pytest
 
 from bayespar import InputError, SpatialWarning, read_table
+
+pyreadstat = pytest.importorskip("pyreadstat")
 
 TYPED = ["parquet", "dta", "sav", "zsav", "xpt", "gpkg", "shp", "geojson"]
 HUGE = 2**53 + 1

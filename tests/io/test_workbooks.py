@@ -6,9 +6,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import xlwt
 
 from bayespar import InputError, SpatialWarning, read_table
+
+pytest.importorskip("python_calamine")
+xlwt = pytest.importorskip("xlwt")
 
 ROWS = [["County table"], [], ["id", "pop", "rate"], ["01", 54571, 1.234], ["02", 915, None]]
 
