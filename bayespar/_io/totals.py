@@ -52,7 +52,8 @@ def _beyond_chance(frame: pd.DataFrame, summed: list[str]) -> bool:
     """Among a few small counts, or values of both signs, one is easily the sum of the others."""
     if len(frame) > 10 and any(frame[name].min() >= 0 for name in summed):
         return True
-    return len(summed) > 1 and 4 * len(summed) >= frame.select_dtypes("number").shape[1]
+    columns = frame.select_dtypes("number").shape[1]
+    return len(frame) > 3 and len(summed) >= max(2, columns / 4)
 
 
 def _sum_of_the_rest(frame: pd.DataFrame) -> tuple[int | None, list[str]]:

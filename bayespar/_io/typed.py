@@ -98,8 +98,8 @@ class TypedReader:
         if not named.any():
             return codes
         if values.dropna().isin(list(labels)).all():
-            left = self._without_codes(pd.Series(list(labels), dtype=float), labels).dropna()
-            return labelled.as_factor(codes, {code: labels[code] for code in left})
+            used = codes.dropna().unique()
+            return labelled.as_factor(codes, {code: labels[code] for code in used})
         words = self.missing.blank_words(_words(labelled.as_words(codes, labels)))
         try:
             return self._converted(name, words, ".")

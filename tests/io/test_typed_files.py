@@ -124,6 +124,10 @@ class TestValueLabels:
         path = save({"g": [1, 2, 3]}, suffix, {"g": {1: "a", 2: "other", 3: "other"}})
         assert read_table(path)["g"].tolist() == ["a", "other (2)", "other (3)"]
 
+    def test_those_that_no_row_uses_are_not_levels(self, save, suffix):
+        path = save({"g": [1, 2, 1]}, suffix, {"g": {0: "none", 1: "a", 2: "b", 3: "b"}})
+        assert list(read_table(path)["g"].cat.categories) == ["a", "b"]
+
     def test_one_on_a_stray_number_is_missing_by_either_name(self, save, suffix):
         path = save({"x": [10.5, 20, 99]}, suffix, {"x": {99: "refused"}})
         with pytest.raises(InputError, match="refused"):

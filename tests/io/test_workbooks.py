@@ -139,6 +139,7 @@ def test_a_row_that_may_be_a_total_is_named_and_kept(tmp_path, row):
 
 
 def test_ordinary_rows_are_not_taken_for_totals(tmp_path):
+    assert len(read_table(save(tmp_path / "t.csv", [list("xy"), [1, 1], [2, 2], [3, 3]]))) == 3
     rng = np.random.default_rng(0)
     for n in (12, 30, 200):
         columns = np.column_stack([rng.normal(size=(n, 100)), rng.integers(-5, 6, (n, 100))])
