@@ -34,8 +34,16 @@ def _hashed(data: object, levels: int, contrasts: object = None, **options: obje
 # formulaic's lag shifts the rows, which is no spatial lag, and its exp10 is x**10.
 FUNCTIONS: dict[str, object] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "Q")},
-    "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "exp10": lambda x: 10.0**x,
-    "C": _factor, "hashed": _hashed, "int": int, "float": float, "str": str, "bool": bool,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "log1p": np.log1p,
+    "exp10": lambda x: 10.0**x,
+    "C": _factor,
+    "hashed": _hashed,
+    "int": int,
+    "float": float,
+    "str": str,
+    "bool": bool,
 }
 
 WIDTH_ARGUMENTS: dict[str, tuple[str, ...]] = {

@@ -1,6 +1,5 @@
 """From files and flags to a table and weights whose ids match."""
 
-import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
@@ -29,8 +28,6 @@ _RULES = {
     "series": "series",
 }
 READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
-# Inside C(), or after the bar of a group term, a column holds labels.
-_AS_FACTOR = re.compile(r"(?:\b(?:C|factor)\(|\|)\s*`?([^`,()]+)")
 _OWN_FLAGS = {
     "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
     "queen": ("snap",),
@@ -178,22 +175,40 @@ def _only_names(units: pd.Index, ids: pd.Index) -> bool:
 def _provide_numbers(args: Namespace, data: pd.DataFrame, path: str, used: set[str]) -> None:
     """Convert what a user of Python would: decimals stored as text, and a labelled response."""
     formula = getattr(args, "formula", None) or ""
-    factors = {tidy(name).casefold() for name in _AS_FACTOR.findall(formula)}
-    for name in [name for name in data.columns if name.casefold() in used - factors]:
+    wanted = [name for name in data.columns if name.casefold() in used]
+    if all(pd.api.types.is_numeric_dtype(data[name]) for name in wanted):
+        return
+    response, labels = _roles(formula, data.columns)
+    for name in wanted:
         values = data[name]
-        if values.dtype == "str":
+        if values.dtype == "str" and name.casefold() not in labels:
             numbers = decimals_in_text(
                 name, values, lambda row: f"{Path(path).name}, row {row + 1}"
             )
             if numbers is not None:
                 say(f"The column {name} is stored as text, and is read as numbers.")
                 data[name] = MissingCodes(args.missing or ()).blank(numbers)
-        elif values.dtype == "category" and is_named(name, formula.partition("~")[0].strip(" `")):
+        elif values.dtype == "category" and is_named(name, response):
             values = values.cat.remove_unused_categories()
             levels = values.cat.categories
             if values.cat.ordered and len(levels) == 2 and levels.dtype == "str":
                 say(f"The response {name} is 0 for {levels[0]!r} and 1 for {levels[1]!r}.")
                 data[name] = values.cat.codes.astype(float).where(values.notna())
+
+
+def _roles(formula: str, columns: pd.Index) -> tuple[str | None, set[str]]:
+    """A formula's response, and the names that it uses as labels, in lower case."""
+    if not formula:
+        return None, set()
+    from bayespar._design.formula import split_formula
+    from bayespar._design.terms import Side
+    from bayespar._design.text_columns import used_as_labels
+
+    parts = split_formula(formula)
+    labels = {name for bar in parts.groups for level in bar.levels for name in level}
+    for side in (parts.predictors, *(bar.effects.text for bar in parts.groups)):
+        labels |= used_as_labels(Side.parse(side, {*columns, *names_in(formula)}), ())
+    return parts.response.strip("`"), {tidy(name).casefold() for name in labels}
 
 
 def names_in(formula: str) -> list[str]:

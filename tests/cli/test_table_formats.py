@@ -47,3 +47,12 @@ def test_a_labelled_response_of_two_levels_is_zero_and_one(run, table):
     done = run('fit t.dta --formula "high ~ INC" --model ols --json')
     slope = np.polyfit(table["INC"], table["high"], 1)[0]
     assert done.json["params"]["INC"] == pytest.approx(slope)
+
+
+def test_decimals_stored_as_text_stay_labels_where_the_formula_says_so(run, table):
+    table["size class"] = np.where(table["INC"] > 14, "2.5", "0.5")
+    table.to_parquet("t.parquet")
+    gap = table.groupby("size class")["CRIME"].mean().diff()["2.5"]
+    for term, slope in (("`Size class`", gap / 2), ("C( `Size class` )", gap)):
+        done = run(f'fit t.parquet --formula "CRIME ~ {term}" --model ols --json')
+        assert list(done.json["params"].values())[1] == pytest.approx(slope)
