@@ -29,7 +29,13 @@ def as_table(data: object) -> pd.DataFrame:
         )
     import pyarrow as pa
 
-    table = pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
+    try:
+        table = pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
+    except pa.ArrowException as error:
+        raise InputError(
+            f"A column of the data has a type that Arrow cannot read ({error}). Leave it out, or "
+            "cast it to 64-bit numbers or to text."
+        ) from None
     if not isinstance(table.index, pd.RangeIndex | pd.MultiIndex):
         table.index = settle_ids(table.index)
     return settle_table(table)

@@ -13,6 +13,8 @@ from bayespar._design.groups import group_terms
 from bayespar._errors import InputError, examples
 from bayespar._storage.inert import is_inert
 
+_ROUNDING = {"float16": 2e-3, "float32": 1e-5}
+
 
 def restore_encoders(
     design: Design, formula: str | None, context: Mapping[str, object] | None = None
@@ -31,9 +33,15 @@ def restore_encoders(
         if lost := [name for name in saved if name not in given and name in names_in(formula)]:
             raise InputError(f"A file does not hold {examples(lost)}. Pass context= too.")
         if (restored := _from_formula(design, formula, given)) is None:
+            remedy = "Give the formula that was fitted."
+            if formula == design.formula:
+                remedy = (
+                    "Check any context=. Otherwise the release that saved it evaluated it "
+                    "wrongly, as when integers overflowed, so fit the model again."
+                )
             raise InputError(
                 f"The formula {formula!r} does not reproduce the saved model, whose formula is "
-                f"{design.formula!r}. Give the formula that was fitted."
+                f"{design.formula!r}. {remedy}"
             )
         return restored
     if context:
@@ -89,7 +97,9 @@ def _same(found: np.ndarray, stored: np.ndarray, design: Design) -> bool:
     """Equal but for the rounding of another machine or library version."""
     if found.shape != stored.shape:
         return False
-    # A stored table with float32 columns is from a release that computed in that precision.
-    single = any(dtype.name.lower() == "float32" for dtype in design.frame.dtypes)
-    slack = (1e-5 if single else 1e-10) * np.nanmax(np.abs(stored), axis=0)
+    # A stored table with narrow columns is from a release that computed in their precision.
+    numeric = (dtype for dtype in design.frame.dtypes if dtype.kind in "iuf")
+    types = (np.result_type(f"{dtype.kind}{dtype.itemsize}", np.float16) for dtype in numeric)
+    rounding = max((_ROUNDING.get(kind.name, 0.0) for kind in types), default=0.0)
+    slack = max(rounding, 1e-10) * np.nanmax(np.abs(stored), axis=0)
     return bool(np.isclose(found, stored, rtol=0, atol=slack, equal_nan=True).all())

@@ -1,5 +1,6 @@
 """How a column is stored does not change a result, wherever the column is used."""
 
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -139,6 +140,38 @@ def test_the_callers_table_keeps_its_types(data):
     before = table.copy()
     bp.OLS("y ~ age + g", table, context={"own": data["z"]}).fit().predict(table)
     pd.testing.assert_frame_equal(table, before)
+
+
+def test_a_type_that_arrow_lacks_is_refused(data):
+    polars = pytest.importorskip("polars")
+    table = polars.from_pandas(data).with_columns(polars.col("age").cast(polars.Int128))
+    with pytest.raises(bp.InputError, match="cast it to 64-bit"):
+        bp.OLS("y ~ age", table)
+
+
+def _saved_with_narrow_arithmetic(text, table, column, path):
+    """A file as releases wrote it that computed in a column's own type."""
+    model = bp.OLS(text, table)
+    x = np.column_stack([np.ones(len(table)), column])
+    design = replace(model._design, x=x, frame=table[["y", "age"]])
+    bp.OLS.__new__(bp.OLS)._assemble(design, **model._options).fit().save(path)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["int8", "int16", "float32"])
+def test_a_file_rounded_in_a_narrow_type_still_reads_new_rows(data, tmp_path, kind):
+    table = data.astype({"age": kind})
+    path = tmp_path / "fit.nc"
+    fit = bp.load(_saved_with_narrow_arithmetic("y ~ log(age)", table, np.log(table["age"]), path))
+    found = fit.predict(pd.DataFrame({"age": [200]}, ["p"]), kind="trend")["mean"]
+    assert_allclose(found, fit.params[:2] @ [1, np.log(200)])
+
+
+def test_a_file_in_which_integers_overflowed_must_be_fitted_again(data, tmp_path):
+    table, text = data.astype({"age": "int8"}), "y ~ I(age**2)"
+    path = _saved_with_narrow_arithmetic(text, table, table["age"] ** 2, tmp_path / "fit.nc")
+    with pytest.raises(bp.InputError, match="fit the model again"):
+        bp.load(path, formula=text)
 
 
 def test_what_is_no_table_is_refused():
