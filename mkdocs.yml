@@ -6,6 +6,7 @@ nav:
       - choosing.md
       - weights.md
       - models.md
+      - formulas.md
       - multilevel.md
       - families.md
   - Results:
