@@ -1,7 +1,7 @@
 """Exact spectra: the eigenvalues of W are those of its strongly connected blocks."""
 
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -83,7 +83,9 @@ class Blocks:
         return found
 
     def _of_general(self) -> list[np.ndarray]:
-        solver: Any = np.linalg.eigvalsh if self.symmetric else np.linalg.eigvals
+        def solver(a: np.ndarray) -> np.ndarray:
+            return np.linalg.eigvalsh(a) if self.symmetric else np.linalg.eigvals(a)
+
         if self.sizes.size == 1:
             return [solver(self.matrix.toarray())] if self.general[0] else []
         found = []

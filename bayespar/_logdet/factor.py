@@ -21,6 +21,8 @@ _DENSE_UP_TO = 128
 _SOLVES_UP_TO = 4_000  # n solves take less time than loading a compiled kernel
 _CHOLMOD_FROM = 30_000  # below this QDLDL is as quick
 
+Triangles = tuple[sp.csc_array, np.ndarray, sp.csc_array | None, np.ndarray, np.ndarray]
+
 
 class NotPositiveDefinite(np.linalg.LinAlgError):
     """A matrix declared symmetric has a pivot that is not positive."""
@@ -48,7 +50,7 @@ def uses_cholmod(size: int) -> bool:
     return size >= _CHOLMOD_FROM and allowed and find_spec("cvxopt") is not None
 
 
-def factorise(matrix: Any, symmetric: bool) -> "Factor":
+def factorise(matrix: sp.sparray, symmetric: bool) -> "Factor":
     """Factorise a square matrix, by Cholesky if `symmetric` and by LU otherwise.
 
     Raises `NotPositiveDefinite` if a symmetric matrix is not positive definite, and
@@ -63,7 +65,7 @@ def factorise(matrix: Any, symmetric: bool) -> "Factor":
     return _Cholmod(matrix) if uses_cholmod(size) else _Qdldl(matrix)
 
 
-def _canonical(matrix: Any) -> sp.csr_array:
+def _canonical(matrix: sp.sparray) -> sp.csr_array:
     """A private copy with sorted rows, so that later changes by the caller do no harm."""
     matrix = sp.csr_array(matrix, dtype=float, copy=True)
     if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix.data).all():
@@ -72,7 +74,7 @@ def _canonical(matrix: Any) -> sp.csr_array:
     return matrix
 
 
-def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+def side_by_side[T](jobs: Sequence[Callable[[], T]]) -> list[T]:
     """Run jobs on threads of their own, so that this one is free to feel an interrupt."""
     pool = ThreadPoolExecutor(len(jobs))
     try:
@@ -127,7 +129,7 @@ class Factor:
         units = np.arange(self.matrix.shape[0])
         return self.inverse_at(units, units)
 
-    def refactor(self, matrix: Any) -> "Factor":
+    def refactor(self, matrix: sp.sparray) -> "Factor":
         """Factorise a matrix of the same kind, reusing the analysis if its pattern is the same.
 
         This factor stays valid. The Cholesky backends share one workspace between the two, so
@@ -163,7 +165,7 @@ class Factor:
     def _successor(self, matrix: sp.csr_array, same: bool) -> "Factor":
         raise NotImplementedError
 
-    def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+    def _triangles(self) -> Triangles:
         """L, d and U' (None if it is L) of the reordered A = L diag(d) U, and the new places of
         A's rows and columns. The unit diagonals of L and U need not be stored."""
         raise NotImplementedError
@@ -259,14 +261,14 @@ class _Qdldl(_Cholesky):
         with self._loaded() as solver:
             return np.array([solver.solve(np.ascontiguousarray(column)) for column in b.T]).T
 
-    def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+    def _triangles(self) -> Triangles:
         with self._loaded() as solver:
             lower, pivots, order = solver.factors()
         place = np.argsort(order)
         return lower, pivots, None, place, place
 
     @cached_property
-    def _root(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+    def _root(self) -> Triangles:
         return self._triangles()
 
     def _colour(self, z: np.ndarray) -> np.ndarray:
@@ -298,7 +300,7 @@ class _Cholmod(_Cholesky):
         with self._loaded() as solver:
             return cholmod.solve(solver, z, 5, 8)
 
-    def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+    def _triangles(self) -> Triangles:
         units = np.arange(float(self.matrix.shape[0]))[:, None]
         with self._loaded() as solver:
             place = cholmod.solve(solver, units, 8).ravel().astype(int)
@@ -354,7 +356,7 @@ class _SuperLU(Factor):
     def _successor(self, matrix: sp.csr_array, same: bool) -> Factor:
         return _SuperLU(matrix, self._order[np.argsort(self._lu.perm_c)] if same else None)
 
-    def _triangles(self) -> tuple[Any, np.ndarray, Any, np.ndarray, np.ndarray]:
+    def _triangles(self) -> Triangles:
         pivots, place = self._lu.U.diagonal(), np.argsort(self._order)
         upper = sp.csc_array(self._lu.U.T @ sp.diags_array(1 / pivots))
         return self._lu.L, pivots, upper, self._lu.perm_r[place], self._lu.perm_c[place]

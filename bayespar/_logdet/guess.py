@@ -9,9 +9,11 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from .._progress import progress
-from .belief import Belief, exact_traces, ridge
+from .error_model import ErrorModel
 from .ladder import Ladder
 from .lanczos import Lanczos, dot, probe
+from .regression import ridge
+from .traces import exact_traces
 
 _STEPS = 100
 
@@ -20,7 +22,7 @@ class Guess:
     """What products with a few probes tell about W.
 
     Every real eigenvalue lies within `ends`, and `slack` says how far inside the extreme ones may
-    be. The belief's weights have one row for each probe.
+    be. The error model's weights have one row for each probe.
     """
 
     ends: np.ndarray
@@ -44,7 +46,7 @@ class Guess:
         """How near the points come to each end of the interval, as shares of that end."""
         return 1 - (points * self.ends).max(axis=0)
 
-    def _blurred(self, points: np.ndarray) -> np.ndarray:
+    def _imprecise_ends(self, points: np.ndarray) -> np.ndarray:
         """The ends that are known too loosely for points as near to them as these."""
         slack, gaps = self.slack / np.abs(self.ends), self._gaps(points)
         return (gaps < 0.2) & (slack > np.maximum(0.1 * gaps, 1e-9))
@@ -57,7 +59,7 @@ class Guess:
         """Learn more about an end that points (m, 1) come near, and say whether anything did."""
         raise NotImplementedError
 
-    def belief(self, share: float = 1.0) -> Belief:
+    def error_model(self, share: float = 1.0) -> ErrorModel:
         """The guess from the first `share` of the products."""
         raise NotImplementedError
 
@@ -96,7 +98,7 @@ class SymmetricGuess(Guess):
     def can_sharpen(self, points: np.ndarray) -> bool:
         # k steps resolve the spectrum to about 1 / k^2 of an end.
         resolving = min(400, 2 / np.sqrt(max(self._gaps(points).min(), 1e-9)))
-        wanted = self._blurred(points).any() or self._first.steps < resolving
+        wanted = self._imprecise_ends(points).any() or self._first.steps < resolving
         return bool(wanted) and not self._first.exhausted
 
     def sharpen(self, points: np.ndarray) -> bool:
@@ -108,16 +110,16 @@ class SymmetricGuess(Guess):
             self._measure()
         return self._first.steps > before
 
-    def belief(self, share: float = 1.0) -> Belief:
+    def error_model(self, share: float = 1.0) -> ErrorModel:
         ladder = self._ladder()
         rules = [self._first.quadrature(share), *(other[share] for other in self._others)]
         weights = ladder.transfer([(np.clip(x, *self.ends), w) for x, w in rules], 1e-10, 1e8)
         # A normal probe counts a mass m with variance 2 m.
         variances = 2 * ladder.smooth(ladder.share_out(*rules[0])) + 0.02
         variances[[0, -1]] += 1
-        belief = Belief(ladder.nodes, weights, np.diag(np.sqrt(variances)))
-        belief.observe_traces(self.traces)
-        return belief
+        error_model = ErrorModel(ladder.nodes, weights, np.diag(np.sqrt(variances)))
+        error_model.observe_traces(self.traces)
+        return error_model
 
 
 class DirectedGuess(Guess):
@@ -145,7 +147,7 @@ class DirectedGuess(Guess):
                     advance()
 
     def _extreme(self, which: str, count: int) -> np.ndarray:
-        """The leftmost or rightmost eigenvalues, or none if Arnoldi's method does not settle."""
+        """The leftmost or rightmost eigenvalues, or none if Arnoldi's method does not converge."""
         if which not in self._extremes:
             self._extremes[which] = self._arnoldi(which, count)
         return self._extremes[which]
@@ -169,10 +171,10 @@ class DirectedGuess(Guess):
         return self._unit * found
 
     def can_sharpen(self, points: np.ndarray) -> bool:
-        return bool(np.any(self._blurred(points) & ~self._searched))
+        return bool(np.any(self._imprecise_ends(points) & ~self._searched))
 
     def sharpen(self, points: np.ndarray) -> bool:
-        wanted = self._blurred(points) & ~self._searched
+        wanted = self._imprecise_ends(points) & ~self._searched
         self._searched = self._searched | wanted
         no_lower, no_upper = (bool(end) for end in wanted | self.unfound)
         if wanted[1] and (found := self._extreme("LR", 2)).size:
@@ -190,7 +192,7 @@ class DirectedGuess(Guess):
         self.slack = np.where(wanted, 1e-7 * np.abs(self.ends), self.slack)
         return bool(wanted.any())
 
-    def belief(self, share: float = 1.0) -> Belief:
+    def error_model(self, share: float = 1.0) -> ErrorModel:
         # The less of W that is reciprocated, the further its eigenvalues stray from the real axis.
         mutual = self.traces[0, 0] / np.square(self.matrix.data).sum()
         ladder = self._ladder((1.0,) if mutual > 0.5 else (1.5, 2.3))
@@ -204,9 +206,9 @@ class DirectedGuess(Guess):
         damped = np.vstack([powers, 1e-5 * np.eye(len(nodes))])
         rough = nnls(damped, np.pad(moments.mean(axis=0), (0, len(nodes))), maxiter=10_000)[0]
         mass = np.append(ladder.smooth(rough[: len(ladder.nodes)]), np.ones(self._outliers.size))
-        spread = np.sqrt(2 * mass + 0.02)
-        spread[[0, ladder.real - 1]] += 1
-        weights = rough + spread * ridge(10 * powers * spread, 10 * (moments - powers @ rough))
-        belief = Belief(nodes, weights, np.diag(spread))
-        belief.observe_traces(self.traces)
-        return belief
+        sd = np.sqrt(2 * mass + 0.02)
+        sd[[0, ladder.real - 1]] += 1
+        weights = rough + sd * ridge(10 * powers * sd, 10 * (moments - powers @ rough))
+        error_model = ErrorModel(nodes, weights, np.diag(sd))
+        error_model.observe_traces(self.traces)
+        return error_model

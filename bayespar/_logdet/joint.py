@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
 from .._progress import progress
-from .belief import Belief, exact_traces, features, ridge, traces_along, with_moments
+from .error_model import ErrorModel
 from .fitted import COARSE, FINE, Box, Fitted
 from .lanczos import Lanczos
 from .region import Basis, boundary, directions, largest, spread_out
+from .regression import features, ridge
 from .single import Single
 from .spectrum import JointDeterminant
+from .traces import exact_traces, traces_along, with_moments
 from .values import Pencil, Values
 
 _FIRST_STEPS = 30
@@ -25,11 +27,11 @@ _SLIVER = 0.03
 _MOST_BASIS = 120
 
 
-def _rim(points: np.ndarray) -> np.ndarray:
+def _hull_points(points: np.ndarray) -> np.ndarray:
     """The points that are extreme in some direction: nearly all the corners of their hull."""
     white = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
-    looks = directions(white.shape[1], 40 * white.shape[1] ** 2)
-    return points[np.unique(np.argmax(looks @ white.T, axis=1))]
+    normals = directions(white.shape[1], 40 * white.shape[1] ** 2)
+    return points[np.unique(np.argmax(normals @ white.T, axis=1))]
 
 
 @dataclass
@@ -140,7 +142,7 @@ class Several(Fitted, JointDeterminant):
             rules[share] = [(x, with_moments(x, w, moments)) for x, w in each]
         return _Ray(v, first.bounds(), rules)
 
-    def _settled(self, v: np.ndarray, tolerance: float) -> Lanczos:
+    def _converged_run(self, v: np.ndarray, tolerance: float) -> Lanczos:
         """A run whose greatest Ritz value is within a relative `tolerance` of g(v)."""
         run = Lanczos(self._pencil(v), 0, 2 * _FIRST_STEPS)
         while not run.exhausted and run.bounds()[1] > run.values[-1] * (1 + tolerance):
@@ -162,14 +164,14 @@ class Several(Fitted, JointDeterminant):
         if len(many) > 400 and np.isfinite(many).all():
             # The hull, the points nearest the edge and a sample of the rest stand for them all.
             nearest = many[np.argsort(self._reach(many))[-40:]]
-            many = np.vstack([_rim(many), nearest, many[:: len(many) // 300]])
+            many = np.vstack([_hull_points(many), nearest, many[:: len(many) // 300]])
         return super().cover(many)
 
-    def _followed(self, points: np.ndarray) -> np.ndarray:
+    def _admissible(self, points: np.ndarray) -> np.ndarray:
         """The points, held back from the last sliver of the way from their middle to the edge."""
-        if self._is_astray(points):
+        if self._is_implausible(points):
             return self._inside(
-                points, 1 - min(max(0.01 / 4**self._strays, 3 / self._traces[()]), 0.1)
+                points, 1 - min(max(0.01 / 4**self._implausible_count, 3 / self._traces[()]), 0.1)
             )
         return self._inside(points, 1 - _SLIVER * (1 - self._reach(points.mean(axis=0))))
 
@@ -177,7 +179,7 @@ class Several(Fitted, JointDeterminant):
         # Beside the edge the nodes cannot match every value, and trying gives wild weights.
         return 0.05 if self._reach(trials).max() > 1 - _NEAR else 0.002
 
-    def _is_astray(self, points: np.ndarray) -> bool:
+    def _is_implausible(self, points: np.ndarray) -> bool:
         # A likelihood peaks about 1 / n from the edge or further, so only a poor guess leads
         # nearer. What corrects it is the slope a little way inside.
         return bool(self._reach(points.mean(axis=0)) > 1 - 0.1 / self._traces[()])
@@ -186,7 +188,7 @@ class Several(Fitted, JointDeterminant):
         near = self._reach(points).max() > 1 - _NEAR
         if not near and self._count == 2 and self.values is not None:
             return False
-        followed = self._followed(points)
+        followed = self._admissible(points)
         gap = 1 - self._reach(followed).max()
         if any(box.holds(followed) and gap >= 0.3 * least for box, least in self._probed):
             return False
@@ -199,7 +201,7 @@ class Several(Fitted, JointDeterminant):
         passes, rays = 0, []
         with progress("Probing the spectrum") as advance:
             for v in spread_out(units[np.argsort(gaps)], 12 * self._count):
-                run = self._settled(v, 10 * tolerance)
+                run = self._converged_run(v, 10 * tolerance)
                 grew = self._basis.size < _MOST_BASIS and self._improve(
                     self._basis, v, run, tolerance
                 )
@@ -209,20 +211,20 @@ class Several(Fitted, JointDeterminant):
                 if passes > self._count * (1 + (len(self._basis.vectors[0]) < _LIGHT_BELOW)):
                     break
         self._rays += rays
-        self._focus = self._fill(self._pad(self._followed(points))[0])
+        self._focus = self._fill(self._pad(self._admissible(points))[0])
         return True
 
-    def _refused(self, points: np.ndarray, point: np.ndarray) -> None:
+    def _factorisation_failed(self, points: np.ndarray, point: np.ndarray) -> None:
         """The region was too wide here, so take in the eigenvector that shows it."""
-        if not self._improve(self._basis, point, self._settled(point, 1e-9), 1e-13):
-            super()._refused(points, point)
-        self._focus = self._fill(self._pad(self._followed(points))[0])
+        if not self._improve(self._basis, point, self._converged_run(point, 1e-9), 1e-13):
+            super()._factorisation_failed(points, point)
+        self._focus = self._fill(self._pad(self._admissible(points))[0])
         self._rebuild()
 
     def _fill(self, corners: np.ndarray) -> np.ndarray:
         # Polynomials err most at the rim of a set, so most of the points go there.
         rng, centre = np.random.default_rng(0), corners.mean(axis=0)
-        rim, total = _rim(corners), 150 * self._count
+        rim, total = _hull_points(corners), 150 * self._count
         pairs, mix = rim[rng.integers(len(rim), size=(2, total))], rng.beta(0.7, 0.7, (total, 1))
         chords = mix * pairs[0] + (1 - mix) * pairs[1]
         inner = centre + np.minimum(rng.uniform(0, 2, (total, 1)), 1) ** 0.5 * (chords - centre)
@@ -263,11 +265,11 @@ class Several(Fitted, JointDeterminant):
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes as shrunken points of the range's rim, and a rough mass for each."""
         rng, count = np.random.default_rng(0), self._count
-        total, looks = 100 * min(count, 3), directions(count, 100 * count)
-        rim = boundary(looks, self.region)
+        total, normals = 100 * min(count, 3), directions(count, 100 * count)
+        rim = boundary(normals, self.region)
         # The rim is nearly a polygon, so chords between neighbouring points fill its sides.
         own = np.arange(total) % len(rim)
-        near = np.argmax(looks[own] @ looks.T + 0.4 * rng.random((total, len(rim))), axis=1)
+        near = np.argmax(normals[own] @ normals.T + 0.4 * rng.random((total, len(rim))), axis=1)
         mix = rng.random((total, 1))
         depths = (np.arange(1, total + 1) / (total + 1)) ** 1.5
         nodes = (1 - depths)[:, None] * (mix * rim[own] + (1 - mix) * rim[near])
@@ -281,9 +283,9 @@ class Several(Fitted, JointDeterminant):
         gaps = np.clip(1 - self._reach(focus), 1e-10, 1)
         picks = rng.choice(len(focus), pool, p=gaps**-0.5 / np.sum(gaps**-0.5))
         depths = np.exp(rng.uniform(np.log(gaps[picks] / 3), np.log(0.5)))
-        turns = np.exp(rng.uniform(np.log(depths), 0))[:, None]
+        tilts = np.exp(rng.uniform(np.log(depths), 0))[:, None]
         aims = focus[picks] / (np.linalg.norm(focus[picks], axis=1, keepdims=True) + 1e-300)
-        ends = boundary(aims + turns * rng.standard_normal((2, pool, count)), self.region)
+        ends = boundary(aims + tilts * rng.standard_normal((2, pool, count)), self.region)
         mix = np.clip(rng.uniform(-0.5, 1.5, (pool, 1)), 0, 1)
         shrink = 1 - np.where(rng.random(pool) > 0.2, depths, gaps[picks] / 30)
         extra = shrink[:, None] * (mix * ends[0] + (1 - mix) * ends[1])
@@ -295,27 +297,29 @@ class Several(Fitted, JointDeterminant):
         kept = qr(rows, mode="r", pivoting=True)[1][:300]
         return np.vstack([nodes, extra[kept]]), np.append(masses, extra_masses[kept])
 
-    def _calm(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _edge_constraints(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows r and values near r . w: in all directions, f falls to the edge like a logarithm.
 
         Without them the fit is free to raise false peaks beside the edge, between the rays.
         """
-        looks = directions(self._count, 60 * self._count)
+        normals = directions(self._count, 60 * self._count)
         if self._focus.size:
             rng, aims = np.random.default_rng(0), self._focus[:: len(self._focus) // 100]
-            turns = 0.3 * rng.random((len(aims), 1)) * rng.standard_normal(aims.shape)
-            looks = np.vstack([looks, aims + turns * np.linalg.norm(aims, axis=1, keepdims=True)])
-        lengths = np.linalg.norm(looks, axis=1, keepdims=True)
-        looks = looks / np.where(lengths > 0, lengths, 1)
-        reach = self._reach(looks)
-        edge = looks / np.maximum(reach, 1e-6 * reach.max())[:, None]
+            tilts = 0.3 * rng.random((len(aims), 1)) * rng.standard_normal(aims.shape)
+            normals = np.vstack(
+                [normals, aims + tilts * np.linalg.norm(aims, axis=1, keepdims=True)]
+            )
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        normals = normals / np.where(lengths > 0, lengths, 1)
+        reach = self._reach(normals)
+        edge = normals / np.maximum(reach, 1e-6 * reach.max())[:, None]
         gaps = 0.16 / 4.0 ** np.arange(9)
         steps = np.diff([features((1 - gap) * edge, nodes) for gap in gaps], axis=0)
-        leeway = 0.7 + 0.03 * self._traces[()] * gaps[1:-1]
-        rows = (steps[1:] - steps[:-1] / 4) / leeway[:, None, None]
-        return rows.reshape(-1, len(nodes)), np.repeat(-0.75 * np.log(4) / leeway, len(edge))
+        noise_sd = 0.7 + 0.03 * self._traces[()] * gaps[1:-1]
+        rows = (steps[1:] - steps[:-1] / 4) / noise_sd[:, None, None]
+        return rows.reshape(-1, len(nodes)), np.repeat(-0.75 * np.log(4) / noise_sd, len(edge))
 
-    def _guess(self, share: float = 1.0) -> Belief:
+    def _guess(self, share: float = 1.0) -> ErrorModel:
         nodes, masses = self._nodes()
         gaps = np.concatenate([np.linspace(0.8, 0.2, 5), np.geomspace(0.12, 1e-4, 11)])
         parts = [ray.observations(gaps, share) for ray in self._rays]
@@ -323,17 +327,17 @@ class Several(Fitted, JointDeterminant):
         targets, errors = (np.hstack([part[i] for part in parts]) for i in (1, 2))
         noise = errors + 2e-4 * np.sqrt(self._traces[()])
         scale = 3 * masses + 1
-        calm, falls = self._calm(nodes)
-        rows = np.vstack([features(points, nodes) / noise[:, None], calm])
-        targets = np.hstack([targets / noise, np.tile(falls, (len(targets), 1))])
+        edge_rows, edge_targets = self._edge_constraints(nodes)
+        rows = np.vstack([features(points, nodes) / noise[:, None], edge_rows])
+        targets = np.hstack([targets / noise, np.tile(edge_targets, (len(targets), 1))])
         design, rough = rows * scale, masses * self._traces[()] / masses.sum()
         weights = rough + scale * ridge(design, targets - rows @ rough)
-        # Two doubts add up: what the rays leave open between them, and the noise of the probe.
+        # Two variances add up: what the rays leave open between them, and the noise of the probe.
         triangle = np.linalg.qr(np.vstack([design, np.eye(len(nodes))]), mode="r")
         both = np.vstack([np.linalg.inv(triangle).T * scale, np.diag(np.sqrt(2 * masses + 0.1))])
-        belief = Belief(nodes, weights, np.linalg.qr(both, mode="r").T)
-        belief.observe_traces(self._traces)
-        return belief
+        error_model = ErrorModel(nodes, weights, np.linalg.qr(both, mode="r").T)
+        error_model.observe_traces(self._traces)
+        return error_model
 
 
 class Alone(Single, JointDeterminant):

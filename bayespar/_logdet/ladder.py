@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from .belief import features, ridge
+from .regression import features, ridge
 
 _SPACING = 0.4  # in the logit; the error of the representation is about exp(-pi^2 / spacing)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from .belief import Belief
+from .error_model import ErrorModel
 from .fitted import Fitted
 from .guess import Guess
 from .values import Values
@@ -30,10 +30,10 @@ class Single(Fitted):
                 self._rebuild()
                 self._revisions.report(changed=True)
 
-    def _guess(self, share: float = 1.0) -> Belief:
+    def _guess(self, share: float = 1.0) -> ErrorModel:
         low, high = 1 / self.guess.ends
         self.interval, self.artificial = (float(low), float(high)), self.guess.unfound
-        return self.guess.belief(share)
+        return self.guess.error_model(share)
 
     def _sharpen(self, points: np.ndarray) -> bool:
         return self.guess.sharpen(points)
@@ -41,8 +41,8 @@ class Single(Fitted):
     def _reach(self, points: np.ndarray) -> np.ndarray:
         return (points * self.guess.ends).max(axis=1)
 
-    def _is_covered(self, points: np.ndarray) -> bool:
-        return not self.guess.can_sharpen(points) and super()._is_covered(points)
+    def _is_verified(self, points: np.ndarray) -> bool:
+        return not self.guess.can_sharpen(points) and super()._is_verified(points)
 
     def _shared_points(self, chosen: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """The nearest points of a grid in the logit, with 6 to 12 steps across the trials."""

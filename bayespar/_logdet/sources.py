@@ -8,16 +8,20 @@ import scipy.sparse as sp
 from .._errors import InputError, choose
 from .bands import Banded, band_order
 from .eigen import Blocks, Exact, refuse_dense
-from .factor import row_numbers
+from .factor import row_numbers, uses_cholmod
 from .guess import DirectedGuess, SymmetricGuess
 from .joint import Alone, Several
 from .single import Single
 from .spectrum import Determinant, JointDeterminant
-from .values import Pencil, Values, exact_values, reorder
+from .values import LibraryValues, Pencil, Values, reorder
 
 METHODS = ("auto", "eigen", "sparse", "stochastic")
 _PROBES = 24
 _BANDED_UNITS, _BANDED_WORK = 600, 2e6
+# Work is the sum of the squared column counts of the factor: about its arithmetic.
+# Beyond these units or this estimated work, our own kernel repays its compilation.
+_LIBRARY_LIMITS = {"QDLDL": (300_000, 2e10), "SuperLU": (100_000, 1e10), "CHOLMOD": (2e6, 3e11)}
+_MOST_WORK = 5e11
 
 
 def _tidy(matrix: sp.csr_array) -> sp.csr_array:
@@ -27,10 +31,22 @@ def _tidy(matrix: sp.csr_array) -> sp.csr_array:
     return matrix
 
 
+def _exact_values(pencil: Pencil, symmetric: bool, work: float, insist: bool) -> Values | None:
+    """The cheapest source of exact values, or None if the fill is too great and may be refused."""
+    size = pencil.union.shape[0]
+    backend = "SuperLU" if not symmetric else "CHOLMOD" if uses_cholmod(size) else "QDLDL"
+    most_units, most_work = _LIBRARY_LIMITS[backend]
+    if size <= most_units and work <= most_work:
+        return LibraryValues(pencil, symmetric, backend)
+    from .frontal import FrontalValues
+
+    return FrontalValues.plan(pencil, symmetric, np.inf if insist else _MOST_WORK)
+
+
 def _values(pencil: Pencil, symmetric: bool, work: float, method: str) -> Values | None:
     if method == "stochastic":
         return None
-    return exact_values(pencil, symmetric, work, insist=method == "sparse")
+    return _exact_values(pencil, symmetric, work, insist=method == "sparse")
 
 
 def determinant(

@@ -1,7 +1,5 @@
 """Entries of an inverse from its triangular factors, by Takahashi's recurrence."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,7 +10,11 @@ _WORK_PER_CALL = 2e8  # compiled code cannot be interrupted, so it runs in short
 
 
 def inverse_entries(
-    lower: Any, pivots: np.ndarray, upper: Any, rows: np.ndarray, columns: np.ndarray
+    lower: sp.csc_array,
+    pivots: np.ndarray,
+    upper: sp.csc_array | None,
+    rows: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
     """Z[rows, columns] for Z = (L diag(d) U)^-1, given L, d and U' (None if it is L).
 

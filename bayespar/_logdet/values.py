@@ -2,20 +2,15 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._errors import InputError
-from .factor import Factor, factorise, row_numbers, side_by_side, uses_cholmod
+from .factor import Factor, factorise, row_numbers, side_by_side
 from .threads import Lock
 
-# Work is the sum of the squared column counts of the factor: about its arithmetic.
-# Beyond these units or this estimated work, our own kernel repays its compilation.
-_LIBRARY_LIMITS = {"QDLDL": (300_000, 2e10), "SuperLU": (100_000, 1e10), "CHOLMOD": (2e6, 3e11)}
-_MOST_WORK = 5e11
 _THREADS_FROM = 10_000
 
 
@@ -121,7 +116,7 @@ class LibraryValues(Values):
         self._pattern.sort_indices()
         self._links = row_numbers(self._pattern) != self._pattern.indices
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_factors": {}}
 
     def _forget_ordering(self) -> None:
@@ -138,15 +133,3 @@ class LibraryValues(Values):
             return np.nan
         value, self._factors[lane] = factor.logdet, factor
         return value
-
-
-def exact_values(pencil: Pencil, symmetric: bool, work: float, insist: bool) -> Values | None:
-    """The cheapest source of exact values, or None if the fill is too great and may be refused."""
-    size = pencil.union.shape[0]
-    backend = "SuperLU" if not symmetric else "CHOLMOD" if uses_cholmod(size) else "QDLDL"
-    most_units, most_work = _LIBRARY_LIMITS[backend]
-    if size <= most_units and work <= most_work:
-        return LibraryValues(pencil, symmetric, backend)
-    from .frontal import FrontalValues
-
-    return FrontalValues.plan(pencil, symmetric, np.inf if insist else _MOST_WORK)

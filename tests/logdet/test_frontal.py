@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from bayespar._logdet import values
+from bayespar._logdet import sources, values
 from bayespar._logdet.frontal import FrontalValues
 
 from . import graphs as g
@@ -67,8 +67,8 @@ def test_ordering_fills_no_more_than_a_library():
 
 
 def test_too_much_fill_turns_auto_stochastic_but_not_sparse(monkeypatch):
-    monkeypatch.setattr(values, "_LIBRARY_LIMITS", {"QDLDL": (0, 0)})
-    monkeypatch.setattr(values, "_MOST_WORK", 1e7)
+    monkeypatch.setattr(sources, "_LIBRARY_LIMITS", {"QDLDL": (0, 0)})
+    monkeypatch.setattr(sources, "_MOST_WORK", 1e7)
     links = random_links(1000, 0.01, 0).sign()
     assert g.of_rows(links + links.T).method == "stochastic"
     found = g.of_rows(links + links.T, "sparse")
