@@ -1,7 +1,9 @@
 """The one error and the one warning that users meet."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 
@@ -18,9 +20,29 @@ class SpatialWarning(UserWarning):
     __module__ = "bayespar"
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather the messages given to `warn` inside the block, instead of raising them.
+
+    Unlike `warnings.catch_warnings`, it leaves other threads alone. The innermost block gets them.
+    """
+    said: list[str] = []
+    token = _collected.set(said)
+    try:
+        yield said
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
-    """Raise a `SpatialWarning` that points at the caller's own line."""
-    warnings.warn(message, SpatialWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+    """Raise a `SpatialWarning` that points at the caller's own line, unless it is collected."""
+    if (said := _collected.get()) is not None:
+        said.append(message)
+    else:
+        warnings.warn(message, SpatialWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def examples(values: Iterable[object], total: int | None = None, most: int = 5) -> str:

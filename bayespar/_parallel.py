@@ -19,7 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bayespar._errors import InputError, warn
+from bayespar._errors import InputError, SpatialWarning, collecting_warnings, warn
 from bayespar._progress import progress
 
 Task = Callable[[Any, Any], Any]
@@ -28,8 +28,8 @@ _BATCH_SECONDS = 0.25
 """Long enough to hide the cost of a message, and short enough to lose little to a kill."""
 _KEPT = 2
 
-# Compiled functions, cached factorisations and the warning filters belong to the whole process,
-# so it runs one task at a time, however many threads it has.
+# Compiled functions and cached factorisations belong to the whole process, so it runs one task at
+# a time, however many threads it has.
 _lock = threading.RLock()
 _unpacked: dict[str, Any] = {}
 
@@ -96,17 +96,31 @@ class _Batch:
 
     def __init__(self, function: Task, parcel: _Parcel, items: list[Any]) -> None:
         self.function, self.parcel, self.items = function, parcel, items
+        self.sender = os.getpid()
+
+
+@contextmanager
+def _other_warnings(sender: int) -> Iterator[list[warnings.WarningMessage]]:
+    """Record the warnings of other libraries, which would be lost in a worker process.
+
+    Recording takes over the whole process's warnings, so it is never done in the caller's own.
+    """
+    if os.getpid() == sender:
+        yield []
+        return
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        yield caught
 
 
 def _work(batch: _Batch) -> tuple[list[Any], float, list[tuple[str, type[Warning]]]]:
     """On a worker: the results, the seconds that each took, and the warnings to pass back."""
-    with _lock, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with _lock, collecting_warnings() as said, _other_warnings(batch.sender) as caught:
         shared = batch.parcel.unpack()
         start = time.perf_counter()
         results = [batch.function(shared, item) for item in batch.items]
         seconds = (time.perf_counter() - start) / len(results)
-    return results, seconds, [(str(w.message), w.category) for w in caught]
+    ours: list[tuple[str, type[Warning]]] = [(message, SpatialWarning) for message in said]
+    return results, seconds, ours + [(str(w.message), w.category) for w in caught]
 
 
 def _is_dask(executor: Any) -> bool:
@@ -227,7 +241,10 @@ def each_result(
             result = function(shared, items[place])
         yield place, result
     for message, category in dict.fromkeys(caught):
-        warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+        if category is SpatialWarning:
+            warn(message)
+        else:
+            warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def run_tasks(

@@ -1,6 +1,5 @@
 """Cross-validation by spatial blocks: fit without a block, then predict it from the rest."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._errors import InputError, SpatialWarning, warn
+from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._parallel import run_tasks
 from bayespar._results.fit import normal_quantile
 from bayespar._study.blocks import block_labels, shared_links
@@ -42,8 +41,7 @@ def _fold(
     design = model._design
     mask = np.zeros(len(design.y), bool)
     mask[hidden] = True
-    with warnings.catch_warnings(record=True) as caught, blas_threads(len(mask)):
-        warnings.simplefilter("always", SpatialWarning)
+    with collecting_warnings() as said, blas_threads(len(mask)):
         try:
             table = held_out(model, mask, alpha)
         except InputError as error:
@@ -53,7 +51,7 @@ def _fold(
     table = table.loc[design.ids[scored]]
     table.insert(0, "observed", design.y[scored])
     table.insert(0, "block", block)
-    return table, [str(w.message) for w in caught if w.category is SpatialWarning]
+    return table, said
 
 
 def _scores(table: pd.DataFrame) -> dict[str, float]:

@@ -1,12 +1,11 @@
 """One replication of a study: draw a response, and fit every model to it."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespar._errors import SpatialWarning
+from bayespar._errors import collecting_warnings
 from bayespar._threads import blas_threads
 
 
@@ -36,8 +35,7 @@ class Candidate:
     def fit(self, response: np.ndarray) -> Outcome:
         # A unit that the model leaves unobserved stays so.
         y = np.where(np.isnan(self.model._design.y), np.nan, response[self.rows])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SpatialWarning)
+        with collecting_warnings() as said:
             try:
                 fit = self.model._with_response(y).fit(**self.options)
             except MemoryError:
@@ -45,16 +43,12 @@ class Candidate:
                 raise
             except Exception as error:
                 return self.failure(f"{type(error).__name__}: {error}")
-        doubts = [str(w.message) for w in caught if issubclass(w.category, SpatialWarning)]
-        for other in caught:
-            if not issubclass(other.category, SpatialWarning):
-                warnings.warn(other.message, stacklevel=1)
         return Outcome(
             fit._estimate.params.tolist(),
             np.sqrt(np.diag(fit._estimate.cov)).tolist(),
             [fit.llf, fit.aic, fit.bic],
             "" if fit.converged else "The optimiser did not converge.",
-            doubts,
+            said,
         )
 
 

@@ -1,6 +1,5 @@
 """A search over nearest-neighbour weights."""
 
-import warnings
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +10,7 @@ from bayespar._columns import as_table
 from bayespar._design.context import Context
 from bayespar._design.design import unit_ids
 from bayespar._design.formula import names_in
-from bayespar._errors import InputError, SpatialWarning, warn
+from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._models.base import Model
 from bayespar._models.lattice import CAR, DCAR, SpatialLag, unit_points
 from bayespar._parallel import run_tasks
@@ -20,11 +19,9 @@ from bayespar._weights import Weights
 
 def _fit(shared: dict[str, Any], item: tuple[int, float]) -> dict[str, Any]:
     weights = Weights.knn(shared["points"], *item, symmetric=shared["symmetric"])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SpatialWarning)
+    with collecting_warnings() as said:
         fit = shared["model"](shared["formula"], shared["data"], weights, **shared["options"]).fit()
     params = fit.params.iloc[len(fit.model._design.names) :]
-    doubts = [str(found.message) for found in caught if found.category is SpatialWarning]
     return {
         "k": item[0],
         "decay": item[1],
@@ -32,7 +29,7 @@ def _fit(shared: dict[str, Any], item: tuple[int, float]) -> dict[str, Any]:
         "aic": fit.aic,
         **params[params.index.str.startswith(("rho", "delta"))],
         "converged": fit.converged,
-        "warnings": " ".join(doubts),
+        "warnings": " ".join(said),
     }
 
 

@@ -1,11 +1,10 @@
 """`bayespar fit`: one model, its tables and its files."""
 
 import textwrap
-import warnings
 from argparse import Namespace
 from typing import Any
 
-from bayespar._errors import InputError, SpatialWarning
+from bayespar._errors import InputError, collecting_warnings
 from bayespar._io import write_table
 from bayespar._report.findings import by_unit, estimates, further, tests_are_quick
 from bayespar._report.page import render
@@ -69,9 +68,8 @@ def _of_fit(fit: Fit, alpha: float) -> dict[str, Any]:
 def _of_posterior(model: Any, table: Any) -> dict[str, Any]:
     """Posterior moments under a fit's names. `llf` keeps its meaning: the likelihood's maximum."""
     names = ("params", "bse", "lower", "upper", "ess", "r_hat")
-    with warnings.catch_warnings():
-        # Doubts about that fit's standard errors say nothing about the posterior.
-        warnings.simplefilter("ignore", SpatialWarning)
+    # Doubts about that fit's standard errors say nothing about the posterior.
+    with collecting_warnings():
         try:
             fit = model.fit()
             llf = fit.llf if fit.converged else None
