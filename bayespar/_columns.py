@@ -13,6 +13,9 @@ import pandas as pd
 
 from bayespar._errors import InputError, examples
 
+ZERO_ONE_LABELS = "zero_one_labels"
+"""The key in a table's `attrs` for the labels, by column, that a file stored as 0 and 1."""
+
 _INT64 = np.iinfo(np.int64)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._columns import as_floats, as_table, settle_ids, settle_table
+from bayespar._design.binary import code_response
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder, column_side, read_side
 from bayespar._design.formula import Formula, names_in, split_formula
@@ -113,7 +114,8 @@ class Design:
                 "This model has no formula that may be run, so it cannot read new data."
             )
         encoders = (self.encoder, *self.offset_encoders)
-        used = [name for encoder in encoders for name in encoder.columns if name in frame.columns]
+        single = frame.columns[~frame.columns.duplicated(keep=False)]
+        used = [name for encoder in encoders for name in encoder.columns if name in single]
         remedy = "Fill them in, or leave those rows out."
         _refuse_gaps(_gaps(frame, used), frame.index, remedy)
         x, *offsets = (encoder(frame) for encoder in encoders)
@@ -138,7 +140,7 @@ def _with_lags(
 
 
 def _gaps(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
-    return {name: gaps.to_numpy() for name, gaps in frame[list(names)].isna().items()}
+    return {name: np.asarray(pd.isna(frame[name].array)) for name in dict.fromkeys(names)}
 
 
 def _refuse_gaps(gaps: dict[str, np.ndarray], ids: pd.Index, remedy: str) -> None:
@@ -223,6 +225,7 @@ def _private_copy(data: pd.DataFrame, columns: list[str], ids: pd.Index) -> pd.D
     if geometry := getattr(data, "active_geometry_name", None):
         columns = [*columns, geometry]
     frame = data[list(dict.fromkeys(columns))].copy()
+    frame.attrs = {}
     if not frame.columns.is_unique:
         repeated = examples(frame.columns[frame.columns.duplicated()])
         raise InputError(f"The data have more than one column named {repeated}. Rename them.")
@@ -293,6 +296,7 @@ def build_design(
         warn(doubt)
     weights = None if weights is None else align(as_weights(weights), ids, data)
     frame = _private_copy(table, [*outcome, *needed, *keep], ids)
+    code_response(frame, parts.response, data)
     precisions = read_case_weights(table, case_weights)
 
     def complete(gaps: dict[str, np.ndarray], last: bool = False) -> bool:
@@ -316,8 +320,9 @@ def build_design(
     complete(_gaps(frame, raw) | {"case_weights": ~np.isfinite(precisions)})
     for drops in range(_MOST_DROPS + 1):
         # Levels that no remaining unit has would give columns of zeros.
-        for name in frame.select_dtypes("category"):
-            frame[name] = frame[name].cat.remove_unused_categories()
+        for name, dtype in frame.dtypes.items():
+            if isinstance(dtype, pd.CategoricalDtype):
+                frame[name] = frame[name].cat.remove_unused_categories()
         _, y = Encoder.learn_column(parts.response, frame, own)
         encoder, x = Encoder.learn(parts.predictors, frame, own)
         offsets = [Encoder.learn_column(text, frame, own) for text in parts.offsets]

@@ -28,13 +28,16 @@ from bayespar._errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """All that new rows need: the `fitted` columns, and what each factor took from them."""
+    """All that new rows need: the `fitted` columns, and what each factor took from them.
+
+    There is no `spec` where every term is one plain column, as there is then nothing to choose.
+    """
 
     side: Side
     fitted: pd.DataFrame
     learnt: dict[str, Learnt]
     levels: dict[str, pd.Index]
-    spec: ModelSpec
+    spec: ModelSpec | None
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,9 @@ class Encoder:
         columns = [name for name in side.variables if name in frame.columns]
         called = (name for name in side.functions if callable(given.get(name)))
         own = given.only([*called, *(n for n in side.variables if n not in frame.columns)])
-        fitted, labels = settle_table(pd.DataFrame(frame[columns])), used_as_labels(side, own)
-        for name in columns:
-            if name not in labels:
+        fitted, labels = _settled_columns(frame, columns), used_as_labels(side, own)
+        for name, dtype in zip(columns, fitted.dtypes, strict=True):
+            if name not in labels and dtype.kind not in "biuf":
                 refuse_numbers_as_text(name, fitted[name])
         learnt, values, levels = _learn_factors(side, fitted, own)
         widths = {label: _width(label, found, levels) for label, found in values.items()}
@@ -70,15 +73,15 @@ class Encoder:
             [(side.name(t), [widths[f.label] for f in side.factors_of(t)]) for t in side.terms],
             len(frame),
         )
-        spec, x = _matrix(text, side, _blank_spec(side), values, levels, len(frame))
-        encoder = cls(
-            text,
-            Coding(side, fitted, learnt, levels, spec),
-            tuple(spec.column_names),
-            dict(zip(map(side.name, side.terms), _term_columns(spec), strict=True)),
-            own,
-        )
-        return encoder, x
+        spec, places = None, list[tuple[int, ...]]()
+        if (x := _plain_matrix(side, values, len(frame))) is not None:
+            names = tuple(label if label in values else "Intercept" for (label,) in side.terms)
+            places = [(j,) for j in range(len(names))]
+        else:
+            spec, x = _matrix(text, side, _blank_spec(side), values, levels, len(frame))
+            names, places = tuple(spec.column_names), _term_columns(spec)
+        terms = dict(zip(map(side.name, side.terms), places, strict=True))
+        return cls(text, Coding(side, fitted, learnt, levels, spec), names, terms, own), x
 
     @classmethod
     def learn_column(
@@ -120,7 +123,14 @@ class Encoder:
         for label, learnt in coding.learnt.items():
             found = evaluate_new(side.factors[label], fitted, new, self.context, learnt)
             values[label] = _of_fitted_kind(label, found, label in coding.levels)
-        return _matrix(self.text, side, coding.spec, values, coding.levels, len(frame))[1]
+        if coding.spec is not None:
+            return _matrix(self.text, side, coding.spec, values, coding.levels, len(frame))[1]
+        if (x := _plain_matrix(side, values, len(frame))) is None:
+            raise InputError(
+                f"A term of {shorten(self.text)!r} was fitted as one column, and is a table in the "
+                "new data. Give it values like the fitted ones."
+            )
+        return x
 
     def columns_of(self, term: str) -> tuple[int, ...] | None:
         """The columns of a term, or one column by its name, however it is spaced or ordered."""
@@ -153,6 +163,14 @@ def column_side(text: str, columns: pd.Index) -> str:
     """A response or an offset, which is arithmetic or a column's name, as a side of one term."""
     bare = text.strip("`")
     return f"0 + `{bare}`" if bare in columns else f"0 + {{{text}}}"
+
+
+def _settled_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    # On a small table, pandas takes longer to look up a list of labels than to copy the columns.
+    if not frame.columns.is_unique:
+        return settle_table(pd.DataFrame(frame[names]))
+    places = [frame.columns.get_loc(name) for name in names]
+    return settle_table(pd.DataFrame(frame).take(places, axis=1))
 
 
 def _learn_factors(
@@ -189,6 +207,22 @@ def _of_fitted_kind(label: str, values: Values, categorical: bool) -> Values:
             "like the fitted ones."
         )
     return values
+
+
+def _plain_matrix(side: Side, values: dict[str, Values], rows: int) -> np.ndarray | None:
+    """The matrix, if every term is the intercept or one plain column of numbers."""
+    columns = []
+    for label, *others in side.terms:
+        found = values.get(label)
+        if others or label == "Intercept":
+            return None
+        if found is None:
+            columns.append(np.ones(rows))
+        elif isinstance(found, Numbers) and found.fields is None:
+            columns.append(found.matrix[:, 0])
+        else:
+            return None
+    return np.column_stack(columns) if columns else None
 
 
 def _blank_spec(side: Side) -> ModelSpec:

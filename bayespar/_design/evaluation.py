@@ -132,7 +132,7 @@ class _Evaluation:
         if name not in self.frame.columns:
             return self.context[name] if name in self.context else FUNCTIONS[name]
         column = self.frame[name]
-        if holds_numbers(column) and column.hasnans:
+        if column.dtype != float and holds_numbers(column) and column.hasnans:
             return pd.Series(as_floats(column), column.index, name=name)
         return column
 

@@ -116,6 +116,8 @@ class Expression:
         return self._free(called=False)
 
     def _free(self, called: bool) -> tuple[str, ...]:
+        if isinstance(self.tree, ast.Name):
+            return () if called else (self.tree.id,)
         nodes, names = list(ast.walk(self.tree)), _names(self.tree)
         calls = {node.func for node in nodes if isinstance(node, ast.Call)}
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}

@@ -134,6 +134,8 @@ def _parts(count: int) -> Iterator[np.ndarray]:
 
 def refuse_unseen(label: str, column: pd.Series, codes: np.ndarray, stated: bool) -> None:
     """Refuse values that are among no levels, which formulaic would take for the first."""
+    if (codes >= 0).all():
+        return
     unseen = column[(codes < 0) & column.notna().to_numpy()]
     if not len(unseen):
         return

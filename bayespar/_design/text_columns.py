@@ -36,8 +36,9 @@ def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     if not holds_text(column):
         return
     values = column.dropna().astype(str)
-    numeric = pd.to_numeric(values.str.replace(",", ".", n=1), errors="coerce").notna()
-    if numeric.mean() > 0.5:
+    codes, distinct = values.factorize()
+    numeric = pd.to_numeric(distinct.str.replace(",", ".", n=1), errors="coerce").notna()[codes]
+    if 2 * numeric.sum() > len(numeric):
         stray = values[~numeric]
         cause = "numbers stored as text"
         if len(stray):

@@ -12,6 +12,7 @@ The operators and their precedence are formulaic's. Its own parser is not used, 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from formulaic.errors import FormulaicError
@@ -61,6 +62,8 @@ class Bar:
 type Node = Atom | Operation | Sum | Bar
 
 
+# One design reads each side several times, and a tree cannot be changed.
+@lru_cache(maxsize=16)
 def parse_tree(text: str) -> Sum:
     """Parse terms, such as `a * b - 1 + (1 | g)`."""
     try:

@@ -94,6 +94,8 @@ class Labels:
 
 def as_values(result: object, ids: pd.Index) -> Values:
     """Read what an expression returned for the units `ids`. Raises ValueError if it is neither."""
+    if type(result) is pd.Series and result.dtype == float and result.index.is_(ids):
+        return Numbers(result.to_numpy(copy=True)[:, None])
     coding = getattr(result, "__formulaic_metadata__", None)
     if coding is not None and coding.kind.value == "categorical":
         result = Labels.of(result, None, coding)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayespar._columns import ZERO_ONE_LABELS
 from bayespar._errors import InputError, choose, warn
 from bayespar._io import archives, delimited, statistical, stored
 from bayespar._io.cells import Cells, mask
@@ -195,7 +196,16 @@ def _from_frame(
         elif values.dtype.name != "geometry":
             values = reader.column(name, values, labels.get(name))
         frame[name] = values.array
-    return _units(frame.copy(), key, reader.place, lambda row: "remove it from the file")
+    frame = _units(frame.copy(), key, reader.place, lambda row: "remove it from the file")
+    factors = frame.select_dtypes("category").columns
+    pairs = {name: [words.get(0), words.get(1)] for name, words in labels.items()}
+    if binary := {
+        name: pair
+        for name, pair in pairs.items()
+        if name in factors and list(frame[name].cat.categories) == pair
+    }:
+        frame.attrs[ZERO_ONE_LABELS] = binary
+    return frame
 
 
 def _units(
