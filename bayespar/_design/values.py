@@ -94,7 +94,7 @@ class Labels:
 
 def as_values(result: object, ids: pd.Index) -> Values:
     """Read what an expression returned for the units `ids`. Raises ValueError if it is neither."""
-    if type(result) is pd.Series and result.dtype == float and result.index.is_(ids):
+    if isinstance(result, pd.Series) and _is_plain(result, ids):
         return Numbers(result.to_numpy(copy=True)[:, None])
     coding = getattr(result, "__formulaic_metadata__", None)
     if coding is not None and coding.kind.value == "categorical":
@@ -108,6 +108,11 @@ def as_values(result: object, ids: pd.Index) -> Values:
     if isinstance(column.dtype, pd.CategoricalDtype) or holds_text(column):
         return Labels(column)
     return Numbers(_numbers(column)[:, None])
+
+
+def _is_plain(column: pd.Series, ids: pd.Index) -> bool:
+    """Whether a column is of floats in the units' order, and not wrapped in a coding."""
+    return type(column) is pd.Series and column.dtype == float and column.index.is_(ids)
 
 
 def _column(data: object) -> pd.Series:
