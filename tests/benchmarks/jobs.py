@@ -123,6 +123,7 @@ def first_and_later(run, names, later):
         "first": rates[0],
         "later": float(np.median(rates[1:] or rates)),
         "seconds": calls[0][0],
+        "later_seconds": float(np.median([seconds for seconds, _ in calls[1:] or calls])),
         "mean": float(rho.mean()),
         "sd": float(rho.std()),
     }
@@ -159,7 +160,8 @@ def multilevel(data, links):
 
     run(2000)
     seconds, found = timed(lambda: run(len(data)), 3)
-    return {"seconds": seconds, "params": found.params.to_dict(), "bse": found.bse.to_dict()}
+    estimates = {"params": found.params.to_dict(), "bse": found.bse.to_dict()}
+    return {"seconds": seconds, "llf": found.llf, **estimates}
 
 
 def poisson(data, links):
@@ -206,4 +208,5 @@ def study(data, links, replications, workers):
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*read(Path(sys.argv[2])), *sys.argv[3:])))
+    answer = globals()[sys.argv[1]](*read(Path(sys.argv[2])), *sys.argv[3:])
+    print(json.dumps(answer | {"package": getattr(sys.modules.get("bayespar"), "__file__", None)}))

@@ -1,6 +1,7 @@
 """Run bayespar and the installed peers on the same data, and print the manual's tables.
 
     python tests/benchmarks/run.py [SECTION ...] [--rscript PATH] [--neighbayes PYTHON]
+    python tests/benchmarks/run.py --release PATH [--cases NAME ...] [--skip-million]
 
 Every measurement has a process of its own, one at a time. A peer that is absent is left out; an
 answer that disagrees with a peer's stops the run. It needs Linux or macOS, for peak memory.
@@ -17,6 +18,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
+import release as past
+
 HERE = Path(__file__).parent
 
 
@@ -32,7 +35,10 @@ class Bench:
                 f"import cases, pathlib; cases.{maker}(pathlib.Path({str(folder)!r}), "
                 f"*{arguments!r})"
             )
-            subprocess.run([sys.executable, "-c", code], cwd=HERE, check=True)
+            path = {"PYTHONPATH": str(past.CHECKOUT)}
+            subprocess.run(
+                [sys.executable, "-c", code], cwd=HERE, env=os.environ | path, check=True
+            )
         return folder
 
     def run(self, job, *arguments, program=sys.executable, script="jobs.py", **environment):
@@ -243,13 +249,18 @@ def studies(bench):
     )
 
 
-SECTIONS = {
-    f.__name__: f for f in (fits, accuracy, large, sampling, start_up, multilevel, poisson, studies)
-}
+def release(bench):
+    header("Case", "Release", "Current", "Current / release", "Peak GB: release, current", "Remark")
+    for cells in past.rows(bench):
+        row(*cells)
+
+
+USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, studies)
+SECTIONS = {f.__name__: f for f in (*USUAL, release)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=", ".join(SECTIONS))
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument(
         "--maps",
         nargs="+",
@@ -260,7 +271,24 @@ if __name__ == "__main__":
     )
     parser.add_argument("--neighbayes", help="a Python that has neighbayes")
     parser.add_argument("--data", type=Path, help="a folder in which to keep the generated data")
+    parser.add_argument("--skip-million", action="store_true", help="leave out that map")
+    parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
+    parser.add_argument(
+        "--cases", nargs="+", default=["*"], help="cases of `release`, by name or as in 'fit-*'"
+    )
+    parser.add_argument("--rounds", type=int, default=3, help="timed runs of each such case")
+    parser.add_argument("--list", action="store_true", help="name those cases, and stop")
     options = parser.parse_args()
+    if options.skip_million:
+        options.maps = [case for case in options.maps if case != "1000000"]
+    if options.list:
+        print(*past.chosen_cases(options), sep="\n")
+        parser.exit()
+    sections = options.sections or [f.__name__ for f in ([release] if options.release else USUAL)]
+    if "release" in sections and not (options.release and (options.release / "bayespar").is_dir()):
+        parser.error("--release must name a checkout, which holds the folder bayespar.")
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1.")
     with tempfile.TemporaryDirectory() as scratch:
-        for section in options.sections:
+        for section in sections:
             SECTIONS[section](Bench(options, (options.data or Path(scratch)).resolve()))
