@@ -1,6 +1,6 @@
 import pytest
 
-from tests.invariance.models import FAULTS
+from tests.invariance.models import FAULTS, Sometimes
 
 
 @pytest.fixture(autouse=True)
@@ -9,6 +9,5 @@ def _known_faults(request):
     row = getattr(getattr(request.node, "callspec", None), "params", {}).get("row")
     for part, reason in {**FAULTS, **row.faults}.items() if row else ():
         if reason and part in request.node.name:
-            # A race may by luck be missed, so passing it once shows nothing.
-            strict = "threads" not in request.node.name
+            strict = not isinstance(reason, Sometimes)
             request.applymarker(pytest.mark.xfail(reason=reason, strict=strict))
