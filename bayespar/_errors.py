@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
+from numbers import Integral
 from pathlib import Path
 
 
@@ -59,3 +60,9 @@ def choose(name: str, value: object, options: Iterable[object], fault: str = "un
         raise InputError(
             f"{name}={value!r} is {fault}. Use one of {', '.join(map(repr, allowed))}."
         )
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not a whole number, or is too small."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name}={value!r} must be a whole number of at least {least}.")

@@ -9,22 +9,42 @@ the order of the weights' rows. `scale`, `logdet` and `case_weights` are as in t
 `within` as in `bayespar.ops.logdet`.
 """
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_shape, convert_size
+from pytensor.graph.utils import MissingInputError
 
+from bayespar._design.places import points_by_id
 from bayespar._errors import InputError
 from bayespar._graph import backends
-from bayespar._graph.gaussian import SpatialNormal, standalone_parameters
-from bayespar._structures import Conditional, Dependence, Directional, Simultaneous, Structure
-from bayespar._structures.corners import corners
-from bayespar._weights import as_points, as_weights, locate
+from bayespar._graph.gaussian import SpatialNormal
+from bayespar._precision import Conditional, Dependence, Directional, Precision, Simultaneous
+from bayespar._precision.corners import corners
+from bayespar._threads import building_graphs
+from bayespar._weights import as_weights
 
 __all__ = ["CAR", "DCAR", "SpatialError", "SpatialLag"]
 
 backends.register()
+
+
+def _constant(length: Any) -> int | None:
+    """A symbolic length, where it is fixed or is a model's dimension."""
+    try:
+        return int(length.eval(mode="FAST_COMPILE"))
+    except MissingInputError:
+        return None
+
+
+def _require_length(name: str, shape: tuple[int | None, ...], allowed: tuple[int, ...]) -> None:
+    if shape and shape[-1] not in (None, *allowed):
+        raise InputError(
+            f"{name} must end in an axis of length {allowed[-1]:,}, not {shape[-1]:,}."
+        )
 
 
 class _Spatial(pm.Distribution):
@@ -52,14 +72,22 @@ class _Spatial(pm.Distribution):
                 f"case_weights must be {weights.n} positive numbers, one for each unit."
             )
         dependence = cls._dependence(weights, scale, logdet, precisions, **own)
-        theta = pt.as_tensor_variable(rho)
-        theta = theta if dependence.errors.labels else theta[..., None]
-        if shape is not None:
-            size = tuple(shape)[:-1] if isinstance(shape, tuple | list) else ()
-        parameters = standalone_parameters(
-            dependence, mu, theta, sigma2, corners(within, dependence.size)
-        )
-        return SpatialNormal(dependence).dist(*parameters, size=size or None)
+        with building_graphs():
+            distribution = SpatialNormal(cls.__name__, dependence, corners(within, dependence.size))
+            theta = pt.as_tensor_variable(rho)
+            theta = theta if dependence.errors.labels else theta[..., None]
+            mu, sigma2 = pt.as_tensor_variable(mu), pt.as_tensor_variable(sigma2)
+            _require_length("mu", mu.type.shape, (1, weights.n))
+            _require_length("delta", theta.type.shape or (0,), (dependence.size,))
+            if shape is not None:
+                shape = convert_shape(shape)
+                last = tuple(
+                    int(n) if isinstance(n, Integral) else _constant(n) for n in shape[-1:]
+                )
+                _require_length("shape", last or (0,), (weights.n,))
+                size = shape[:-1]
+            eta = mu + np.zeros(weights.n)
+            return distribution.dist(eta, theta, sigma2, size=convert_size(size) or None)
 
     @staticmethod
     def _dependence(*arguments: Any) -> Dependence:
@@ -71,7 +99,7 @@ class SpatialLag(_Spatial):
 
     @staticmethod
     def _dependence(*arguments: Any) -> Dependence:
-        return Dependence(Structure(arguments[-1]), Simultaneous(*arguments))
+        return Dependence(Precision(arguments[-1]), Simultaneous(*arguments))
 
 
 class SpatialError(_Spatial):
@@ -104,11 +132,5 @@ class DCAR(_Spatial):
         *arguments: Any, coords: Any = None, geographic: bool | None = None, **sectors: Any
     ) -> Dependence:
         weights, scale, logdet, case_weights = arguments
-        points = as_points(coords, geographic)
-        if points.ids is not None and not weights.positional:
-            points = as_points(points.xy[locate(points.ids, weights.ids)], points.geographic)
-        if len(points.xy) != weights.n:
-            raise InputError(
-                f"coords has {len(points.xy):,} points for {weights.n:,} units. Give one each."
-            )
+        points = points_by_id(coords, geographic, weights)
         return Dependence(Directional(weights, scale, logdet, case_weights, points, **sectors))

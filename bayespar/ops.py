@@ -15,8 +15,8 @@ from bayespar._graph import backends
 from bayespar._graph.gaussian import verify_range
 from bayespar._graph.ops import JointLogDet, LogDet
 from bayespar._logdet import to_bands
-from bayespar._structures import Dependence, Simultaneous
-from bayespar._structures.corners import corners
+from bayespar._precision import Region, Simultaneous
+from bayespar._precision.corners import corners
 from bayespar._weights import as_weights
 
 __all__ = ["JointLogDet", "LogDet", "interval", "joint_logdet", "logdet"]
@@ -51,7 +51,7 @@ def logdet(
     structure = _structure(weights, scale, method)
     if (within := corners(within, 1)) is not None:
         structure.widen(within)
-    ((lower, upper),) = verify_range(Dependence(structure), within)
+    ((lower, upper),) = verify_range(Region([structure]), within)
     spectrum, rho = structure.determinant.spectrum, pt.as_tensor_variable(rho)
     assert spectrum is not None
     core = pt.dscalar()

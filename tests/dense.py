@@ -83,3 +83,10 @@ def score_test(y, moments, point):
         for m, c in slopes
     ]
     return score @ np.linalg.solve(information, score)
+
+
+def draws(model, posterior):
+    """A posterior's draws, with a column for each of a fit's parameters."""
+    group = posterior["posterior"]
+    count = group.sizes["chain"] * group.sizes["draw"]
+    return np.hstack([group[name].to_numpy().reshape(count, -1) for name in model.var_names])

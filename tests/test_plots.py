@@ -123,7 +123,7 @@ def test_draws_of_three_directions_lie_inside_the_shadow_of_the_region(ax):
     data, links = dense.random_map()
     model = dense.model("DCAR", "y ~ 1", data, links, directions=3)
     draws = np.random.default_rng(0).standard_normal((100, 5))
-    draws[:, 1:4] *= 0.98 / model._engine.dependence.reach(draws[:, 1:4])[:, None]
+    draws[:, 1:4] *= 0.98 / model._spec.dependence.reach(draws[:, 1:4])[:, None]
     plots.deltas(cases.posterior(model, draws), model, pair=(2, 0), ax=ax)
     assert ax.get_xlabel() == "delta[120-180]"
     assert labelled(ax, "admissible").get_path().contains_points(draws[:, [3, 1]]).all()

@@ -7,7 +7,7 @@ from bayespar._design.expression import shorten, split_terms, tokens
 from bayespar._design.tree import Atom, Bar, Node, Operation, Sum, parse_tree, walk
 from bayespar._errors import InputError
 
-LIFTED = ("offset",)
+LIFTED = ("offset", "car", "dcar", "sar", "ar1")
 """The calls that are parts of the model, and not columns of X."""
 
 

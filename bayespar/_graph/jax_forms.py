@@ -1,27 +1,35 @@
 """JAX forms of the Ops. Importing this module registers them; JAX supplies the derivatives."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pytensor.graph.basic import Apply
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor import get_scalar_constant_value
 
-from bayespar._graph.ops import Gauge, JointLogDet, LogDet, Quadratic, Smooth
+from bayespar._graph.ops import Gauge, JointLogDet, LogDet, LogDetByGroup, Quadratic, Smooth
+from bayespar._graph.sparse_ops import SparseTimes
 
 
-def _logdet(x: Any, nodes: Any, weights: Any) -> Any:
+def _logdet(x: jax.Array, nodes: jax.Array, weights: jax.Array) -> jax.Array:
     return weights @ jnp.log(jnp.abs(1 - nodes @ x))
 
 
-def _quadratic(x: Any, left: Any, right: Any) -> Any:
+def _logdet_by_group(
+    x: jax.Array, nodes: jax.Array, weights: jax.Array, owners: jax.Array
+) -> jax.Array:
+    return weights @ jnp.log(jnp.abs(1 - nodes[:, 0] * x[owners]))
+
+
+def _quadratic(x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
     count = left.shape[2] - 1
     v, phi = jnp.append(-x[:count], 1.0), jnp.append(1.0, x[count:])
     return (phi @ (left @ v)) @ (phi @ (right @ v))
 
 
-def _joint_logdet(x: Any, bands: Any) -> Any:
+def _joint_logdet(x: jax.Array, bands: jax.Array) -> jax.Array:
     n, width = bands.shape[1:]
     columns, offsets = np.nonzero(np.add.outer(np.arange(n), np.arange(width)) < n)
     entries = jnp.tensordot(x, bands, 1)[columns, offsets] / (1 + (offsets == 0))
@@ -30,17 +38,24 @@ def _joint_logdet(x: Any, bands: Any) -> Any:
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def _gauge(x: Any, region: Any) -> Any:
+def _gauge(x: jax.Array, region: jax.Array) -> jax.Array:
     return jnp.linalg.eigvalsh(jnp.tensordot(x, region, 1))[-1]
 
 
-def _register(kind: type, function: Callable[..., Any]) -> None:
+def _register(kind: type, function: Callable[..., jax.Array]) -> None:
     @jax_funcify.register(kind)
-    def _funcify(op: Smooth, **_: Any) -> Callable[..., Any]:
+    def _funcify(op: Smooth, **_: object) -> Callable[..., jax.Array]:
         return jax.value_and_grad(function) if op.order == 1 else jax.hessian(function)
 
 
+@jax_funcify.register(SparseTimes)
+def _sparse_times(op: SparseTimes, node: Apply, **_: object) -> Callable[..., jax.Array]:
+    size = int(get_scalar_constant_value(node.inputs[-1]))
+    return lambda x, rows, columns, values, _: jnp.zeros(size).at[rows].add(values * x[columns])
+
+
 _register(LogDet, _logdet)
+_register(LogDetByGroup, _logdet_by_group)
 _register(Quadratic, _quadratic)
 _register(JointLogDet, _joint_logdet)
 _register(Gauge, _gauge)

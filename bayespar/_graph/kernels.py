@@ -1,24 +1,19 @@
-"""Numba kernels of the fused Ops, and the machine that runs a `Tape` of them.
+"""Numba kernels of the fused Ops.
 
-Each kernel returns f and adds its gradient to `gradient`, which starts at zero. They are plain
-loops, which compile several times faster than array expressions. They share a file with the
-machine because Numba renews its disk cache only when that file changes. PyTensor's cache is keyed
-by `VERSION`: raise it with every edit.
+That of a smooth f returns f and adds its gradient to `gradient`, which starts at zero. They are
+plain loops, which compile several times faster than array expressions. PyTensor's cache is keyed by
+`VERSION`: raise it with every edit. Numba renews the tape's cache only when `tape/machine.py`
+changes, so touch that too.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numba
 import numpy as np
-from numba import carray, types
-from numba.extending import intrinsic
 
-from bayespar._graph.tape import Code
-
-VERSION = 2
+VERSION = 3
+_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
+"""Unsigned indices spare Numba its test for negative ones."""
 _jit = numba.njit(
     error_model="numpy",
     fastmath={"reassoc", "contract", "arcp"},
@@ -41,6 +36,17 @@ def logdet(x: np.ndarray, gradient: np.ndarray, nodes: np.ndarray, weights: np.n
             slope = real * nodes[j, k].real + imaginary * nodes[j, k].imag
             gradient[k] -= weights[j] * slope / square
     return value / 2
+
+
+@_jit
+def logdet_by_group(
+    x: np.ndarray, gradient: np.ndarray, nodes: np.ndarray, weights: np.ndarray, owners: np.ndarray
+) -> float:
+    value = 0.0
+    for j in range(len(weights)):
+        own = slice(owners[j], owners[j] + 1)
+        value += logdet(x[own], gradient[own], nodes[j : j + 1], weights[j : j + 1])
+    return value
 
 
 @_jit
@@ -206,98 +212,73 @@ def gauge(x: np.ndarray, gradient: np.ndarray, region: np.ndarray) -> float:
     return value
 
 
-@intrinsic
-def _pointer(context: Any, address: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(address), build
+@_jit
+def colour(
+    values: np.ndarray,
+    z: np.ndarray,
+    pattern: np.ndarray,
+    floors: np.ndarray,
+    x: np.ndarray,
+    jacobian: np.ndarray,
+    f: np.ndarray,
+) -> None:
+    """See `Colour`. The last three arrays are its outputs."""
+    starts, rows = pattern[pattern[0] : pattern[1]], pattern[pattern[1] : pattern[2]]
+    steps, updates = pattern[pattern[2] : pattern[3]], pattern[pattern[3] : pattern[4]]
+    size, inverse, product = len(z), np.empty(len(z)), 1.0
+    for p in range(len(values)):
+        f[p] = values[p]
+    for j in range(size):
+        inverse[j] = ratio = 1 / math.sqrt(f[starts[j]] ** 2 + floors[j] ** 2)
+        for t in range(np.uint64(steps[j]), np.uint64(steps[j + 1])):
+            at = _THREE * t
+            f[updates[at]] -= f[updates[at + _ONE]] * f[updates[at + _TWO]] * ratio
+    for j in range(size - 1, -1, -1):
+        last = np.uint64(starts[j + 1]) - _ONE
+        total = -f[last]
+        for p in range(np.uint64(starts[j]) + _ONE, last):
+            total += f[p] * x[rows[p]]
+        x[j] = z[j] * math.sqrt(inverse[j]) - total * inverse[j]
+        # A logarithm for each pivot would cost as much as all the rest.
+        product *= inverse[j]
+        if not 1e-100 < product < 1e100 or j == 0:
+            jacobian[0], product = jacobian[0] + math.log(product) / 2, 1.0
 
 
 @_jit
-def _scalar(code: int, a: float, b: float, c: float) -> float:
-    if code == Code.MULTIPLY_ADD:
-        return a * b + c
-    if code == Code.DIVIDE:
-        return a / b
-    if code == Code.LESS:
-        return 1.0 if a < b else 0.0
-    if code == Code.EQUAL:
-        return 1.0 if a == b else 0.0
-    if code == Code.SWITCH:
-        return b if a else c
-    if code == Code.EXP:
-        return math.exp(a)
-    if code == Code.LOG:
-        return math.log(a)
-    if code == Code.LOG1P:
-        return math.log1p(a)
-    if code == Code.POWER:
-        return math.pow(a, b)
-    if code == Code.TANH:
-        return math.tanh(a)
-    if code == Code.COS:
-        return math.cos(a)
-    if code == Code.SIN:
-        return math.sin(a)
-    return math.acos(a)
-
-
-def _build(directional: bool) -> Callable[..., int]:
-    def run(size: int, point: Any, outputs: Any, first: Any, address: Any) -> int:
-        """nutpie's C signature. `address` points to the table that `Tape.table` describes."""
-        table = carray(address, (1 << 30, 5), np.int64)
-        steps, count, results = table[0, 0], table[0, 1], table[0, 2]
-        initial = carray(_pointer(table[0, 3]), (count,), np.float64)
-        registers = np.empty(count)
-        for i in range(count):
-            registers[i] = initial[i]
-        for i in range(size):
-            registers[1 + i] = point[i]
-        for i in range(1, steps + 1):
-            code, target, a, b, c = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
-            if code < Code.LOGDET:
-                registers[target] = _scalar(code, registers[a], registers[b], registers[c])
-                continue
-            x, gradient = registers[a : a + b], registers[target + 1 : target + 1 + b]
-            data, shape = _pointer(table[c, 0]), (table[c, 1], table[c, 2], table[c, 3])
-            block, other = carray(data, shape, np.float64), _pointer(table[c, 4])
-            if code == Code.LOGDET:
-                nodes = carray(data, shape[:2], np.complex128)
-                value = logdet(x, gradient, nodes, carray(other, shape[:1], np.float64))
-            elif code == Code.QUADRATIC:
-                value = quadratic(x, gradient, block, carray(other, shape, np.float64))
-            elif directional:
-                joint = code == Code.JOINT_LOGDET
-                value = joint_logdet(x, gradient, block) if joint else gauge(x, gradient, block)
-            registers[target] = value
-        total = first[0] = registers[table[steps + 1, 0]]
-        for i in range(results - 1):
-            outputs[i] = registers[table[steps + 2 + i, 0]]
-            total += outputs[i]
-        return 0 if abs(total) < np.inf else 4
-
-    return run
-
-
-_DOUBLES = types.CPointer(types.float64)
-
-
-@cache
-def machine(directional: bool) -> Any:
-    """The C function that runs any tape. The kernels of DCAR double its time to compile."""
-    signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(signature, cache=True, error_model="numpy")(_build(directional))
-
-
-def _copy(size: int, count: int, point: Any, outputs: Any, address: Any) -> int:
-    for i in range(size):
-        outputs[i] = point[i]
-    return 0
-
-
-@cache
-def copier() -> Any:
-    """The C function by which nutpie records a draw as it is."""
-    signature = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(signature, cache=True)(_copy)
+def colour_pullback(
+    of_x: np.ndarray,
+    of_jacobian: np.ndarray,
+    x: np.ndarray,
+    f: np.ndarray,
+    z: np.ndarray,
+    pattern: np.ndarray,
+    floors: np.ndarray,
+    of_f: np.ndarray,
+    of_z: np.ndarray,
+) -> None:
+    """`colour` in reverse. The last two arrays are the outputs."""
+    starts, rows = pattern[pattern[0] : pattern[1]], pattern[pattern[1] : pattern[2]]
+    steps, updates = pattern[pattern[2] : pattern[3]], pattern[pattern[3] : pattern[4]]
+    size, inverse, of_inverse = len(z), np.empty(len(z)), np.empty(len(z))
+    for j in range(size):
+        of_z[j], inverse[j] = of_x[j], 1 / math.sqrt(f[starts[j]] ** 2 + floors[j] ** 2)
+    for j in range(size):
+        owed, last = of_z[j], np.uint64(starts[j + 1]) - _ONE
+        share, total = owed * inverse[j], -f[last]
+        of_f[last] = share
+        for p in range(np.uint64(starts[j]) + _ONE, last):
+            total += f[p] * x[rows[p]]
+            of_f[p] = -share * x[rows[p]]
+            of_z[rows[p]] -= share * f[p]
+        of_z[j] = owed * math.sqrt(inverse[j])
+        of_inverse[j] = (of_z[j] * z[j] + of_jacobian[0]) / (2 * inverse[j]) - owed * total
+    for j in range(size - 1, -1, -1):
+        ratio, total = inverse[j], of_inverse[j]
+        for t in range(np.uint64(steps[j]), np.uint64(steps[j + 1])):
+            at = _THREE * t
+            share, a, b = of_f[updates[at]], updates[at + _ONE], updates[at + _TWO]
+            of_f[a] -= share * ratio * f[b]
+            of_f[b] -= share * ratio * f[a]
+            total -= share * f[a] * f[b]
+        of_f[starts[j]] = -total * ratio * ratio * ratio * f[starts[j]]

@@ -1,7 +1,6 @@
 """Fused Ops for the smooth scalar functions in a likelihood."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,8 +8,9 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from bayespar._algebra.data import Numeric
 from bayespar._logdet import Spectrum, band_derivatives
-from bayespar._structures.reduced import quadratic_derivatives
+from bayespar._precision.reduced import quadratic_derivatives
 
 
 class Smooth(Op):
@@ -30,11 +30,11 @@ class Smooth(Op):
         self.order = order
         self.gufunc_signature = f"(x),{self.data_signature}->{'(),(x)' if order == 1 else '(x,x)'}"
 
-    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[Any]:
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         """(f, gradient) for order 1, and (Hessian,) for order 2."""
         raise NotImplementedError
 
-    def make_node(self, x: Any, *data: Any) -> Apply:
+    def make_node(self, x: Numeric, *data: Numeric) -> Apply:
         x = pt.atleast_1d(pt.as_tensor_variable(x).astype("float64"))
         inputs = [x, *map(pt.as_tensor_variable, data)]
         ranks = [
@@ -51,16 +51,19 @@ class Smooth(Op):
         shapes = [(), x.type.shape] if self.order == 1 else [x.type.shape * 2]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+    def output_sizes(self, x: np.ndarray, *data: np.ndarray) -> list[int]:
+        return [1, len(x)]
+
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple[Numeric, ...]]:
         return [(), tuple(shapes[0])] if self.order == 1 else [tuple(shapes[0]) * 2]
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list]) -> None:
         for storage, value in zip(outputs, self.evaluate(*inputs), strict=True):
             storage[0] = np.array(value, dtype="float64")
 
     def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+        self, inputs: Sequence[Numeric], outputs: Sequence[Numeric], cotangents: Sequence[Numeric]
+    ) -> list[Numeric]:
         unknown = [grad_not_implemented(self, i, variable) for i, variable in enumerate(inputs)]
         if self.order == 2:
             return unknown
@@ -82,16 +85,29 @@ class LogDet(Smooth):
 
     data_signature = "(j,x),(j)"
 
-    def make_node(self, x: Any, nodes: Any, weights: Any = None) -> Apply:
+    def make_node(self, x: Numeric, nodes: Numeric, weights: Numeric | None = None) -> Apply:
         nodes = pt.as_tensor_variable(nodes)
         weights = pt.ones(nodes.shape[:1]) if weights is None else weights
         return super().make_node(x, nodes[:, None] if nodes.ndim == 1 else nodes, weights)
 
-    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[Any]:
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         spectrum = Spectrum(*data)
         return (
             (spectrum.value(x), spectrum.gradient(x)) if self.order == 1 else (spectrum.hessian(x),)
         )
+
+
+class LogDetByGroup(LogDet):
+    """The same sum, where node j has the parameter `owners[j]`: one rho for each group."""
+
+    data_signature = "(j,k),(j),(j)"
+    make_node = Smooth.make_node  # type: ignore[assignment]
+
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
+        nodes, weights, owners = data[0][:, 0], *data[1:]
+        gaps = 1 - x[owners] * nodes
+        slopes = -np.bincount(owners, weights * ((nodes / gaps) ** self.order).real, len(x))
+        return (weights @ np.log(np.abs(gaps)), slopes) if self.order == 1 else (np.diag(slopes),)
 
 
 class JointLogDet(Smooth):
@@ -102,9 +118,9 @@ class JointLogDet(Smooth):
     """
 
     data_signature = "(x,n,b)"
-    _last: tuple[Any, ...] = (None, None, None)
+    _last: tuple = (None, None, None)
 
-    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[Any]:
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         # One inverse gives all three derivatives, and the two orders ask in turn.
         bands, point, found = JointLogDet._last
         if bands is not data[0] or bands.flags.writeable or not np.array_equal(point, x):
@@ -118,8 +134,22 @@ class Quadratic(Smooth):
 
     data_signature = "(t,p,c),(t,p,c)"
 
-    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[Any]:
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         return quadratic_derivatives(x, data[0], data[1], self.order)
+
+
+class GaussianIntegral(Smooth):
+    """log of the integral over Gaussian effects: see `gaussian_integral`. It has no Hessian."""
+
+    data_signature = "(w),(r)"
+
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
+        from bayespar._algebra.elimination import gaussian_integral
+
+        if self.order == 2:
+            raise NotImplementedError("Effects that are integrated out give a gradient only.")
+        gradient = np.zeros(len(x))
+        return gaussian_integral(np.array(x), gradient, *data), gradient
 
 
 class Gauge(Smooth):
@@ -127,7 +157,7 @@ class Gauge(Smooth):
 
     data_signature = "(x,m,m)"
 
-    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[Any]:
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         values, vectors = np.linalg.eigh(np.tensordot(x, data[0], 1))
         coupled = data[0] @ vectors[:, -1] @ vectors
         if self.order == 1:

@@ -1,304 +1,230 @@
-"""Priors as PyMC variables, with the changes of variable that NUTS samples in.
+"""A free variable and its priors in a graph. Their numbers are data, like any other."""
 
-The usual priors enter as data, so that changing their numbers compiles nothing.
-"""
-
-from collections.abc import Mapping
 from dataclasses import dataclass
-from math import lgamma
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.transforms import Interval
-from pymc.logprob.transforms import LogTransform, Transform
+from pymc.logprob.transforms import Transform
+from pytensor.graph.replace import graph_replace
 
+from bayespar._algebra.data import NUMPY, Data, Numeric, prefixed
 from bayespar._errors import InputError
-from bayespar._graph.laws import Law
-from bayespar._graph.ops import Gauge
-from bayespar._graph.program import Data
-from bayespar._priors import Prior, support, to_scipy
-
-_IMPROPER = "An improper prior has no draws. Use the default priors, or give proper ones."
-
-
-def to_pymc(prior: Prior, **options: Any) -> Any:
-    """The prior as an unnamed PyMC variable."""
-    return getattr(pm, prior.family).dist(**prior.parameters, **options)
-
-
-@dataclass(frozen=True)
-class Coefficients(Law):
-    """Each of `rows @ beta` is normal where `normal` is 1, has a prior in `others`, or is flat.
-
-    `rows` has determinant 1. The last three parameters do not enter the density: they are the
-    conditional centre, precisions and axes that `Whiten` needs.
-    """
-
-    name = "Normal"
-    signature = "(k),(k),(k),(k,k),(k),(k),(k,k)->(k)"
-    others: tuple[tuple[int, Prior], ...] = ()
-
-    def logp(self, value: Any, *parameters: Any) -> Any:
-        mean, variance, normal, rows = parameters[:4]
-        terms = (pt.dot(rows, value) - mean) ** 2 / variance + pt.log(2 * np.pi * variance)
-        return (-0.5 * normal * terms).sum() + sum(
-            pm.logp(to_pymc(p), value[j]) for j, p in self.others
-        )
-
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
-        mean, variance, normal, rows = parameters[:4]
-        if normal.sum() + len(self.others) < len(mean):
-            raise InputError(_IMPROPER)
-        values = rng.normal(mean, np.sqrt(variance))
-        for j, prior in self.others:
-            values[j] = to_scipy(prior).rvs(random_state=rng)
-        return np.linalg.solve(rows, values)
-
-    def centre(self, *parameters: Any) -> Any:
-        return parameters[-3]
-
-
-class Whiten(Transform):
-    """beta = centre + axes (z / sqrt(precisions)), which leaves z near N(0, I) at any theta."""
-
-    name = "whitened"
-    ndim_supp = 1
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        centre, precisions, axes = inputs[-3:]
-        return pt.dot(pt.linalg.inv(axes), value - centre) * pt.sqrt(precisions)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        centre, precisions, axes = inputs[-3:]
-        return centre + pt.dot(axes, value / pt.sqrt(precisions))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        # The axes are scaled to have determinant +-1.
-        return -0.5 * pt.log(inputs[-2]).sum()
-
-
-def coefficients(
-    data: Data, others: tuple[tuple[int, Prior], ...], sigma2: Any, centre: Any, precisions: Any
-) -> Any:
-    """Add `beta`, given its approximate conditional centre and its precisions along "axes".
-
-    The other data are those of `Priors.coefficient_arrays`.
-    """
-    variance = data("fixed", 1) + data("scaled", 1) * sigma2
-    prior = data("mean", 1), variance, data("normal", 1), data("rows", 2)
-    parameters = *prior, centre, precisions, data("axes", 2)
-    return Coefficients(others).register(
-        "beta", *parameters, transform=Whiten(), dims=data.dims("term")
-    )
-
-
-@dataclass(frozen=True)
-class LogInverseGamma(Law):
-    """An inverse gamma sigma2, whose logp is the density of log sigma2. Shape and scale 0 are flat.
-
-    With the density taken on the log scale, the mode under flat priors is the maximum-likelihood
-    estimate, and sigma2 is still the free variable that a posterior holds.
-    """
-
-    name = "InverseGamma"
-    signature = "(),(),(),()->()"
-
-    def logp(self, value: Any, *parameters: Any) -> Any:
-        _, shape, scale, constant = parameters
-        return constant - shape * pt.log(value) - scale / value
-
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> float:
-        _, shape, scale, _ = parameters
-        if not shape:
-            raise InputError(_IMPROPER)
-        return scale / rng.gamma(shape)
-
-
-class OnLogScale(LogTransform):
-    """The logarithm, for a variable whose density is on that scale already."""
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value)
-
-
-@dataclass(frozen=True)
-class Variance:
-    """How sigma2 gets its prior: as data, or by another family on "sigma" or "sigma2"."""
-
-    variable: str = "sigma2"
-    prior: Prior | None = None
-
-    @classmethod
-    def of(cls, priors: Mapping[str, Prior], guess: Any) -> tuple["Variance", dict[str, Any]]:
-        """The form and its data, given a guess of sigma2 to start from."""
-        name = "sigma" if "sigma" in priors else "sigma2"
-        prior, data = priors[name], {"sigma2_start": guess}
-        if prior.family == "LogFlat":
-            return cls(), data | {"shape": 0.0, "scale": 0.0, "constant": 0.0}
-        if prior.family == "InverseGamma" and name == "sigma2":
-            shape, scale = prior.parameters.values()
-            constant = shape * np.log(scale) - lgamma(shape)
-            return cls(), data | {"shape": shape, "scale": scale, "constant": constant}
-        if support(prior, -np.inf, np.inf)[0] < 0:
-            raise InputError(f"The prior {prior} lets {name} be negative. Start it at 0 or above.")
-        return cls(name, prior), data
-
-    def add(self, data: Data) -> Any:
-        """Add the variable, and return sigma2."""
-        if self.prior is None:
-            parameters = map(data, ("sigma2_start", "shape", "scale", "constant"))
-            return LogInverseGamma().register("sigma2", *parameters, transform=OnLogScale())
-        variable = getattr(pm, self.prior.family)(self.variable, **self.prior.parameters)
-        return variable if self.variable == "sigma2" else pm.Deterministic("sigma2", variable**2)
-
-    def value(self, sigma2: Any) -> dict[str, Any]:
-        """The free variable's value, from sigma2 as a number or a tensor."""
-        return {self.variable: sigma2 if self.variable == "sigma2" else sigma2**0.5}
-
-    def start(self, sigma2: float) -> float:
-        """The nearest sigma2 that the prior allows."""
-        if self.prior is None or self.prior.family != "Uniform":
-            return sigma2
-        power = 2 if self.variable == "sigma" else 1
-        return float(np.clip(sigma2, *to_scipy(self.prior).ppf([0.01, 0.99]) ** power))
-
-
-def _gauge(region: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvalsh(np.tensordot(points, region, 1))[..., -1]
-
-
-@dataclass(frozen=True)
-class InRegion(Law):
-    """A normal cut to the region g(delta) < 1; with precision 0 it is uniform there.
-
-    `region` is exact where the posterior lies, and `whole` is good in every direction.
-    """
-
-    name = "Admissible"
-    signature = "(k),(),(),(),(k,w,w),(k,m,m)->(k)"
-
-    def logp(self, value: Any, *parameters: Any) -> Any:
-        mean, precision, constant, _, _, region = parameters
-        density = constant - precision * ((value - mean) ** 2).sum() / 2
-        return check_parameters(density, Gauge()(value, region) < 1, msg="delta is admissible")
-
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
-        mean, precision, _, radius, whole, _ = parameters
-        narrow = precision * radius**2 > 1
-        for _ in range(100_000):
-            if narrow:
-                point, keep = rng.normal(mean, precision**-0.5), 1.0
-            else:
-                point = rng.uniform(-radius, radius, len(mean))
-                keep = np.exp(-precision * ((point - mean) ** 2).sum() / 2)
-            if rng.uniform() < keep and _gauge(whole, point) < 1:
-                return point
-        raise InputError("The prior of delta has almost no mass where the model is valid. Move it.")
-
-    def centre(self, *parameters: Any) -> Any:
-        return pt.zeros_like(parameters[0]) + 0.01
-
-
-class OntoRegion(Transform):
-    """delta = v tanh(g) / g with g = g(v), which maps all of R^K onto the region."""
-
-    name = "region"
-    ndim_supp = 1
-
-    def _gauge(self, value: Any, inputs: tuple[Any, ...]) -> Any:
-        # tanh(g) / g is 1 to rounding error below this floor, and 0 / 0 at the origin.
-        return pt.maximum(Gauge()(value, inputs[-1]), 1e-7)
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        g = self._gauge(value, inputs)
-        return value * pt.arctanh(g) / g
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        g = self._gauge(value, inputs)
-        return value * (pt.tanh(g) / g)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        g = self._gauge(value, inputs)
-        return -2 * pt.log(pt.cosh(g)) + (value.shape[0] - 1) * pt.log(pt.tanh(g) / g)
-
-
-def region_normaliser(whole: np.ndarray, mean: np.ndarray, precision: float) -> tuple[float, float]:
-    """The log of `InRegion`'s normalising constant, and a radius that holds the region.
-
-    The region is star-shaped, so its mass is an average over directions of a radial integral.
-    """
-    count = len(whole)
-    if count == 2:
-        angles = np.linspace(0, 2 * np.pi, 1024, endpoint=False)
-        rays = np.column_stack([np.cos(angles), np.sin(angles)])
-    else:
-        rays = np.random.default_rng(0).standard_normal((2048, count))
-        rays = np.vstack([rays, -rays]) / np.tile(np.linalg.norm(rays, axis=1), 2)[:, None]
-    lengths = 1 / np.concatenate([_gauge(whole, block) for block in np.split(rays, 64)])
-    nodes, weights = np.polynomial.legendre.leggauss(64)
-    radii = lengths[:, None] * (nodes + 1) / 2
-    squares = radii**2 - 2 * radii * (rays @ mean)[:, None] + mean @ mean
-    radial = (radii ** (count - 1) * np.exp(-precision * squares / 2)) @ weights * lengths / 2
-    sphere = np.log(2) + count / 2 * np.log(np.pi) - lgamma(count / 2)
-    return -sphere - np.log(radial.mean() + 1e-300), lengths.max() * (1.01 if count <= 2 else 1.3)
-
-
-@dataclass(frozen=True)
-class Spatial:
-    """How one spatial parameter gets its prior. With no `prior` it is uniform, from data."""
-
-    variable: str
-    vector: bool = False
-    in_region: bool = False
-    prior: Prior | None = None
-
-    @classmethod
-    def of(
-        cls, structure: Any, prior: Prior | None, whole: bool = False
-    ) -> tuple["Spatial", dict[str, Any]]:
-        """The form and its data. `whole` normalises over a region, which only prior draws need."""
-        name, (lower, upper) = structure.variable, structure.bounds[0]
-        prior = prior or Prior("Flat")
-        if np.isfinite(upper):
-            lower, upper = support(prior, lower, upper)
-            shape = (structure.size,) if structure.labels else ()
-            data = {f"{name}_lower": np.full(shape, lower), f"{name}_upper": np.full(shape, upper)}
-            other = None if prior.family in ("Uniform", "Flat") else prior
-            return cls(name, bool(shape), prior=other), data
-        mean = np.full(structure.size, prior.parameters.get("mu", 0.0))
-        precision = prior.parameters.get("sigma", np.inf) ** -2
-        region = structure.determinant.region
-        everywhere = structure.determinant.whole_region() if whole else region
-        constant, radius = region_normaliser(everywhere, mean, precision) if whole else (0.0, 0.0)
-        values: tuple[Any, ...] = mean, precision, constant, radius, everywhere, region
-        data = {
-            f"{name}_{part}": value for (part, _), value in zip(_REGION_DATA, values, strict=True)
-        }
-        return cls(name, vector=True, in_region=True), data
-
-    def add(self, data: Data) -> Any:
-        """Add the variable, and return it."""
-        name, dims = self.variable, data.dims("direction") if self.vector else None
-        if self.in_region:
-            parameters = (data(f"{name}_{part}", rank) for part, rank in _REGION_DATA)
-            return InRegion().register(name, *parameters, transform=OntoRegion(), dims=dims)
-        lower, upper = (data(f"{name}_{end}", int(self.vector)) for end in ("lower", "upper"))
-        if self.prior is None:
-            return pm.Uniform(name, lower, upper, dims=dims)
-        ends = Interval(bounds_fn=lambda *_: (lower, upper))
-        return pm.Truncated(
-            name, to_pymc(self.prior), lower, upper, dims=dims, default_transform=ends
-        )
-
-
-_REGION_DATA = (
-    ("mean", 1),
-    ("precision", 0),
-    ("constant", 0),
-    ("radius", 0),
-    ("whole", 3),
-    ("region", 3),
+from bayespar._graph.compile import Tensors
+from bayespar._graph.distribution import Distribution
+from bayespar._graph.transforms import Bounded, OntoRegion, Whiten
+from bayespar._spec.convex import normaliser
+from bayespar._spec.prior import (
+    Composed,
+    Prior,
+    Univariate,
+    is_level,
+    is_proper,
+    support,
+    to_pymc,
+    to_scipy,
 )
+from bayespar._spec.variables import Variable
+
+_SHOWN = 8
+_BATCH, _BATCHES = 256, 400
+
+
+class _Alike(NamedTuple):
+    """Entries whose priors differ only in their numbers."""
+
+    family: str
+    keywords: tuple[str, ...]
+    squared: bool
+    composed: Prior | None
+
+
+def _alike(variable: Variable) -> dict[_Alike, list[int]]:
+    """The entries whose densities are not constant."""
+    found: dict[_Alike, list[int]] = {}
+    for j, (prior, power) in enumerate(zip(variable.priors, variable.powers, strict=True)):
+        if power > 1 or (is_proper(prior) and not is_level(prior)):
+            composed = prior if isinstance(prior, Composed) else None
+            key = _Alike(prior.family, tuple(prior.parameters), bool(power > 1), composed)
+            found.setdefault(key, []).append(j)
+    return dict(sorted(found.items(), key=lambda item: item[0][:3]))
+
+
+@dataclass(frozen=True)
+class VariableForm:
+    """What a graph must know of a `Variable`. With a name alone, it is flat on the whole line."""
+
+    name: str
+    vector: bool
+    support: str = "line"
+    priors: tuple[_Alike, ...] = ()
+    mixed: bool = False
+    softplus: bool = False
+    on_log_scale: bool = False
+
+    @classmethod
+    def of(cls, variable: Variable) -> Self:
+        bounded = "bounded" if np.isfinite(variable.bounds).any() else "line"
+        return cls(
+            variable.name,
+            variable.dimension is not None,
+            "region" if variable.region else bounded,
+            tuple(_alike(variable)),
+            variable.rows is not None,
+            variable.units is not None,
+            any(prior.family == "LogFlat" for prior in variable.priors),
+        )
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether a prior scales with sigma2."""
+        return any(alike.family == "ScaledNormal" for alike in self.priors)
+
+    def transform(self, data: Data, name: str = "log") -> Transform | None:
+        if self.support == "bounded":
+            return Bounded(name, data, self.vector, self.softplus, self.on_log_scale)
+        return OntoRegion(data) if self.support == "region" else None
+
+    def declare(self, data: Tensors, sigma2: Numeric | None) -> Numeric:
+        """Add the variable to the model of the enclosing `with` block."""
+        distribution, variable = Independent(self, data), data.given("variable")
+        transform, dims = self.transform(data), None
+        if variable is not None:
+            finite = np.isfinite(variable.limits).all()
+            name = "interval" if finite else "softplus" if self.softplus else "log"
+            transform = (
+                Whiten(data) if self.mixed and variable.priors else self.transform(data, name)
+            )
+            dims = variable.dimension
+        parameters = *distribution.shown, *([sigma2] if self.conjugate else [])
+        return distribution.register(self.name, *parameters, transform=transform, dims=dims)
+
+
+def variable_data(variable: Variable, whole: bool) -> dict[str, object]:
+    """What a `VariableForm` asks for. `whole` normalises over a region, which no estimate needs."""
+    shape = (-1,) if variable.dimension else ()
+    lower, upper = variable.limits.T
+    widths = upper - lower
+    units = np.where(np.isfinite(widths), widths, 1.0) if variable.units is None else variable.units
+    ends = {"lower": lower, "upper": upper, "unit": units, "inverse_width": 1 / widths}
+    found: dict[str, object] = {name: values.reshape(shape) for name, values in ends.items()}
+    found |= {"variable": variable, "rows": variable.rows, "mode_power": variable.mode_power}
+    found["log_mass"] = variable.log_masses().sum()
+    if variable.region:
+        found["region"] = variable.region(False)
+        if whole:
+            found["whole_region"] = region = variable.region(True)
+            found["log_mass"], found["radius"] = normaliser(region, variable.priors[0])
+    for g, (alike, entries) in enumerate(_alike(variable).items()):
+        own = {
+            name: [variable.priors[j].parameters[name] for j in entries] for name in alike.keywords
+        }
+        found |= prefixed(str(g), own | {"entries": entries})
+    return found
+
+
+def _label(variable: Variable, j: int) -> str:
+    prior = variable.priors[j]
+    cut = is_proper(prior) and not is_level(prior) and tuple(variable.bounds[j]) != support(prior)
+    words = ["Truncated"] * bool(cut or variable.region) + ["sqrt"] * int(variable.powers[j] - 1)
+    return " ".join([*words, prior.family])
+
+
+def _numbers(variable: Variable, j: int) -> list[float]:
+    prior = variable.priors[j]
+    return list(variable.bounds[j] if prior.family == "Uniform" else prior.parameters.values())
+
+
+class Independent(Distribution):
+    """The product of a variable's priors. It prints so, with the last one's numbers as inputs."""
+
+    def __init__(self, form: VariableForm, data: Tensors) -> None:
+        self.form, self.data, self.vector = form, data, form.vector
+        self.variable: Variable = data.given("variable")
+        self.name, self.shown = "Flat", list[Numeric]()
+        if self.variable is not None and self.variable.priors:
+            entries = range(len(self.variable.priors))
+            each = [(_label(self.variable, j), _numbers(self.variable, j)) for j in entries]
+            *rest, (last, numbers) = each[:1] if all(own == each[0] for own in each) else each
+            texts = [f"{name}({', '.join(f'{v:.3g}' for v in own)})" for name, own in rest]
+            self.name = " x ".join([*texts[:_SHOWN], *["..."] * (len(texts) > _SHOWN), last])
+            self.shown = [pt.constant(np.float64(number)) for number in numbers]
+
+    def start(self, *parameters: Numeric) -> Numeric:
+        return self.data("start", int(self.vector))
+
+    def logp(self, value: Numeric, *parameters: Numeric) -> Numeric:
+        form, data, x = self.form, self.data, value if self.vector else value[..., None]
+        mixed, total = pt.dot(x, data("rows", 2).T) if form.mixed else x, -data("log_mass")
+        for g, alike in enumerate(form.priors):
+            own = data.within(str(g))
+            entries = mixed[..., own("entries", 1, "int64")]
+            given = {keyword: own(keyword, 1) for keyword in alike.keywords}
+            if alike.squared:
+                total, entries = total + pt.log(2 * entries).sum(axis=-1), entries**2
+            if alike.family == "ScaledNormal":
+                prior = pm.Normal.dist(given["mu"], given["scale"] * pt.sqrt(parameters[-1]))
+            elif alike.composed is not None:
+                prior = to_pymc(alike.composed)
+            elif alike.family == "Uniform":
+                continue
+            else:
+                prior = getattr(pm, alike.family).dist(**given)
+            # PyMC may copy the graph of a value, and a copied variable would stay random.
+            value_alone = entries.type()
+            density = graph_replace(pm.logp(prior, value_alone), {value_alone: entries})
+            total = total + density.sum(axis=-1)
+        if form.support == "line":
+            return total
+        if form.support == "region":
+            return pt.switch(data.math.gauge(value, data("region", 3)) < 1, total, -np.inf)
+        lower, upper = (data(end, int(self.vector)) for end in ("lower", "upper"))
+        return pt.switch(((lower <= x) & (x <= upper)).all(axis=-1), total, -np.inf)
+
+    @cached_property
+    def _laws(self) -> dict[Prior, Univariate]:
+        return {prior: to_scipy(prior) for prior in self.variable.priors if is_proper(prior)}
+
+    def _draw_within(
+        self, rng: np.random.Generator, prior: Prior, ends: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Up to `count` draws of one entry."""
+        if is_level(prior) and np.isfinite(ends).all():
+            return rng.uniform(ends[0], ends[1], count)
+        if not is_proper(prior):
+            raise InputError(
+                "An improper prior has no draws. Use the default priors, or give proper ones."
+            )
+        values = self._laws[prior].rvs(size=count, random_state=rng)
+        return values[(ends[0] <= values) & (values <= ends[1])]
+
+    def _draw_entry(self, rng: np.random.Generator, prior: Prior, ends: np.ndarray) -> float:
+        for count in (1, *[_BATCH] * _BATCHES):
+            if len(values := self._draw_within(rng, prior, ends, count)):
+                return values[0]
+        raise self._too_rare()
+
+    def _too_rare(self) -> InputError:
+        name = self.variable.name
+        return InputError(
+            f"The prior of {name} has almost no mass where the model is valid. Move it."
+        )
+
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray | float:
+        variable = self.variable
+        if variable.region:
+            ends = self.data.given("radius") * np.array([-1, 1])
+            for _ in range(_BATCH * _BATCHES):
+                point = np.array([self._draw_entry(rng, prior, ends) for prior in variable.priors])
+                if NUMPY.gauge(point, self.data.given("whole_region")) < 1:
+                    return point
+            raise self._too_rare()
+        each = zip(variable.priors, variable.bounds, strict=True)
+        values = np.array([self._draw_entry(rng, *own) for own in each]) ** (1 / variable.powers)
+        for j, prior in enumerate(variable.priors):
+            if prior.family == "ScaledNormal":
+                values[j] += (values[j] - prior.parameters["mu"]) * (np.sqrt(parameters[-1]) - 1)
+        values = values if variable.rows is None else np.linalg.solve(variable.rows, values)
+        return values if self.vector else values[0]

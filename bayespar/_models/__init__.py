@@ -1,5 +1,1 @@
-"""The public models: thin names for a mean, a dependence and a family."""
-
-from bayespar._models.lattice import CAR, DCAR, OLS, SAC, SMA, SpatialError, SpatialLag
-
-__all__ = ["CAR", "DCAR", "OLS", "SAC", "SMA", "SpatialError", "SpatialLag"]
+"""The public models: `Model`, and the classes that are presets of it."""

@@ -9,11 +9,10 @@ from scipy.special import chdtrc
 from bayespar._columns import as_matrix, as_table
 from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, examples, warn
-from bayespar._inference.concentrated import ROUNDS
-from bayespar._inference.quadrature import FAR, share
-from bayespar._inference.start import inner_bounds
+from bayespar._estimate.quadrature import FAR, share
 from bayespar._logdet import Determinant
-from bayespar._structures import Simultaneous
+from bayespar._precision import Simultaneous
+from bayespar._precision.region import inner_bounds, until_verified
 from bayespar._threads import blas_threads
 from bayespar._weights import align, as_weights
 
@@ -50,28 +49,32 @@ def _moments(y: np.ndarray, lagged: np.ndarray) -> np.ndarray:
 
 def _maxima(determinant: Determinant, n: int, moments: np.ndarray) -> np.ndarray:
     """Each response's rho: the best of a shared grid, then bisection of the score equation."""
-    least, bend, slope = moments[:3]
+    least, squares_of_lag, slope = moments[:3]
     lower, upper = inner_bounds(np.array([determinant.interval]))[0]
     grid = lower + (upper - lower) * share(np.linspace(-FAR, FAR, 401))[0][:, None]
-    values = determinant.value(grid)[:, None] - n / 2 * np.log(least + bend * (grid - slope) ** 2)
+    values = determinant.value(grid)[:, None] - n / 2 * np.log(
+        least + squares_of_lag * (grid - slope) ** 2
+    )
     best = values.argmax(axis=0)
     low, high = (grid[np.clip(best + side, 0, len(grid) - 1), 0] for side in (-1, 1))
     for _ in range(32):
         rho = (low + high) / 2
-        pull = n * bend * (rho - slope) / (least + bend * (rho - slope) ** 2)
+        pull = n * squares_of_lag * (rho - slope) / (least + squares_of_lag * (rho - slope) ** 2)
         rising = determinant.gradient(rho[:, None])[:, 0] > pull
         low, high = np.where(rising, rho, low), np.where(rising, high, rho)
     return (low + high) / 2
 
 
 def _table(determinant: Determinant, n: int, moments: np.ndarray, rho: np.ndarray) -> pd.DataFrame:
-    least, bend, slope, mean, lagged_mean = moments
-    squares, jacobian = least + bend * (rho - slope) ** 2, determinant.value(rho[:, None])
-    curvature = n * bend / squares - 2 * n * (bend * (rho - slope) / squares) ** 2
+    least, squares_of_lag, slope, mean, lagged_mean = moments
+    squares, jacobian = least + squares_of_lag * (rho - slope) ** 2, determinant.value(rho[:, None])
+    curvature = (
+        n * squares_of_lag / squares - 2 * n * (squares_of_lag * (rho - slope) / squares) ** 2
+    )
     curvature -= determinant.hessian(rho[:, None])[:, 0, 0]
     lower, upper = inner_bounds(inner_bounds(np.array([determinant.interval])))[0]
     variance = 1 / np.where((curvature > 0) & (lower < rho) & (rho < upper), curvature, np.nan)
-    ratio = np.maximum(2 * jacobian - n * np.log(squares / (least + bend * slope**2)), 0)
+    ratio = np.maximum(2 * jacobian - n * np.log(squares / (least + squares_of_lag * slope**2)), 0)
     return pd.DataFrame(
         {
             "Intercept": mean - rho * lagged_mean,
@@ -115,10 +118,10 @@ def autoregress(
                 "their spatial lag. Leave them out."
             )
         determinant = structure.determinant
-        for _ in range(ROUNDS):
-            rho = [_maxima(determinant, n, block) for block in moments]
-            if not determinant.cover(np.concatenate(rho)[:, None]):
-                break
+        rho, _ = until_verified(
+            lambda: [_maxima(determinant, n, block) for block in moments],
+            lambda found: determinant.cover(np.concatenate(found)[:, None]),
+        )
         tables = [_table(determinant, n, *pair) for pair in zip(moments, rho, strict=True)]
     table = pd.concat(tables).set_axis(frame.columns).rename_axis("response")
     if len(edge := table.index[table["rho_se"].isna()]):

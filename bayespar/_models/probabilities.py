@@ -1,43 +1,42 @@
 """Posterior probabilities of models, and so of weights."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
 from bayespar._errors import InputError, examples, warn
-from bayespar._inference.exact import improper, integrate
-from bayespar._inference.lattice import LatticeEngine
+from bayespar._estimate.estimator import Estimator
+from bayespar._estimate.exact import improper, integrate
+from bayespar._models.model import Model
 from bayespar._progress import progress
-from bayespar._threads import blas_threads
 
 
 def _same(a: pd.Series, b: pd.Series) -> bool:
     return len(a) == len(b) and np.allclose(b.reindex(a.index), a, rtol=1e-12, atol=1e-9 * a.std())
 
 
-def _by_id(engine: LatticeEngine, values: np.ndarray) -> pd.Series:
-    return pd.Series(values, engine.design.ids.astype(str))
+def _by_id(estimator: Estimator, values: np.ndarray) -> pd.Series:
+    return pd.Series(values, estimator.spec.design.ids.astype(str))
 
 
-def _unnormalised(engine: LatticeEngine) -> dict[str, pd.Series | None]:
+def _unnormalised(estimator: Estimator) -> dict[str, pd.Series | None]:
     """Each parameter with an improper prior, and its column if it is a coefficient."""
-    columns = dict(zip(engine.design.names, engine.design.x.T, strict=True))
+    columns = dict(zip(estimator.spec.design.names, estimator.spec.design.x.T, strict=True))
     return {
-        name if name in columns else "sigma2": _by_id(engine, columns[name])
+        name if name in columns else "sigma2": _by_id(estimator, columns[name])
         if name in columns
         else None
-        for name in improper(engine)
+        for name in improper(estimator.spec, estimator.priors)
     }
 
 
-def _require_comparable(engines: Mapping[Any, LatticeEngine]) -> None:
-    (first, one), *others = engines.items()
+def _require_comparable(estimators: Mapping[str, Estimator]) -> None:
+    (first, one), *others = estimators.items()
     ours = _unnormalised(one)
     for label, other in others:
-        if not _same(_by_id(one, one.design.y), _by_id(other, other.design.y)):
+        if not _same(_by_id(one, one.spec.design.y), _by_id(other, other.spec.design.y)):
             raise InputError(
                 f"The models {first!r} and {label!r} are of different responses or units, so they "
                 "cannot be compared. Build both for the same response on the same units."
@@ -57,7 +56,7 @@ def _require_comparable(engines: Mapping[Any, LatticeEngine]) -> None:
 
 
 def model_probabilities(
-    models: Mapping[str, Any], prior: Mapping[str, float] | None = None
+    models: Mapping[str, Model], prior: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
     """p(model | y), proportional to p(model) p(y | model), with the most probable first.
 
@@ -68,27 +67,27 @@ def model_probabilities(
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError('Give a dict of models by name, such as {"lag": lag, "error": error}.')
-    engines = {}
+    estimators = {}
     for label, model in models.items():
-        if not hasattr(model, "sample") or not isinstance(model._engine, LatticeEngine):
+        if not isinstance(model, Model) or not model._spec.reducible:
             raise InputError(
                 f"{label!r} is not a Gaussian lattice model. Pass models, not their results; for "
                 "other models use bayespar.compare on their posteriors."
             )
-        engines[label] = model._engine
+        estimators[label] = model._estimator.restarted()
     given = dict.fromkeys(models, 1.0) if prior is None else prior
     known = isinstance(given, Mapping | pd.Series) and set(given.keys()) == set(models)
     odds = np.array(pd.to_numeric([given[n] for n in models] if known else [0], "coerce"), float)
     if not (np.isfinite(odds) & (odds > 0)).all():
         raise InputError(f"prior must give a positive number for each of {examples(models)}.")
-    _require_comparable(engines)
+    _require_comparable(estimators)
     rows = []
-    with progress("Marginal likelihoods", len(engines)) as advance:
-        for label, engine in engines.items():
-            with blas_threads(len(engine.design.y)):
-                integral, _, doubts = integrate(engine)
-            for doubt in doubts:
-                warn(f"{label!r}: {doubt}")
+    with progress("Marginal likelihoods", len(estimators)) as advance:
+        for label, estimator in estimators.items():
+            with estimator.working():
+                integral, _, warnings = integrate(estimator.likelihood, estimator.priors)  # type: ignore[arg-type]
+            for warning in warnings:
+                warn(f"{label!r}: {warning}")
             rows.append((integral.log_value, integral.error))
             advance()
     logs, errors = np.transpose(rows)

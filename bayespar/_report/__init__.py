@@ -25,7 +25,7 @@ def report(
     `diagnostics` says whether to test the residuals. That refits a count or multilevel model 99
     times, so for those the default is to do it only up to 1,000 units.
     """
-    from bayespar._models.output import require_own
+    from bayespar._models.results import require_own
     from bayespar._report.findings import further, tests_are_quick
     from bayespar._report.page import render
     from bayespar._results.fit import Fit

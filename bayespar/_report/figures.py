@@ -51,7 +51,7 @@ def drawn(caption: str, plot: Callable[..., Any], *arguments: Any, **options: An
 
 def traces(model: Any, posterior: Any) -> str:
     """For each parameter, its histogram and the path of each chain."""
-    draws, names = chains_of(model, posterior), model._engine.names
+    draws, names = chains_of(model, posterior), model._spec.names
     # The spatial parameters and variances come after the coefficients, and are the slow ones.
     first = len(model._design.names)
     shown = sorted([*range(first, len(names)), *range(first)][:_MOST_PARAMETERS])

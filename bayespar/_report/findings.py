@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._errors import InputError
-from bayespar._inference.lattice import LatticeEngine
+from bayespar._errors import InputError, examples
+from bayespar._models.results import uncertainty
 from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
@@ -23,17 +23,17 @@ class _PosteriorSummary(Summary):
 def tests_are_quick(model: Any, patient: bool) -> bool:
     """Gaussian lattice models have tests in closed form. The others are fitted 99 more times."""
     small = len(model._design.y) <= _QUICK_TO_REFIT
-    return isinstance(model._engine, LatticeEngine) or (patient and small)
+    return model._spec.reducible or (patient and small)
 
 
 def has_rates(model: Any) -> bool:
     """Whether the response is a count or binary."""
-    return model._options.get("family", "gaussian") != "gaussian"
+    return model._spec.family is not None
 
 
 def chains_of(model: Any, posterior: Any) -> np.ndarray:
     """The draws of the model's parameters, (chain, draw, parameter)."""
-    draws = model._engine.draws(posterior)
+    draws = uncertainty(model, posterior).points
     return draws.reshape(posterior["posterior"].sizes["chain"], -1, draws.shape[1])
 
 
@@ -46,7 +46,7 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
     normal_quantile(alpha)
     draws = chains_of(model, result)
     (chains, count, _), flat = draws.shape, draws.reshape(-1, draws.shape[2])
-    table = pd.DataFrame({"mean": flat.mean(axis=0), "sd": flat.std(axis=0)}, model._engine.names)
+    table = pd.DataFrame({"mean": flat.mean(axis=0), "sd": flat.std(axis=0)}, model._spec.names)
     for share in (alpha / 2, 1 - alpha / 2):
         table[f"{100 * share:g}%"] = np.quantile(flat, share, axis=0)
     axes = {"chain_axis": 0, "draw_axis": 1}
@@ -88,7 +88,11 @@ def further(
         f"(direct), by way of other units (indirect) and in all, with {cover} intervals."
     )
     if has_rates(model):
-        impacts += f" They are on the scale of the {model._engine.family.link} link."
+        impacts += f" They are on the scale of the {model._spec.family.link} link."
+    if shared := model._design.shared_variables:
+        impacts += (
+            f" Each holds the other terms fixed, so none is the whole effect of {examples(shared)}."
+        )
     tests = (
         "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
         "something that the model has left unexplained."
@@ -101,7 +105,7 @@ def further(
 
 def _impacts(model: Any, result: Any, alpha: float) -> pd.DataFrame:
     design = model._design
-    if model._engine.lag is None and not design.lagged:
+    if model._spec.lag is None and not design.lagged:
         raise InputError("No term reaches other units, so each impact is the term's coefficient.")
     if not len(wide := model.impacts(result, alpha)):
         raise InputError("The model has no terms besides the intercept.")
@@ -130,8 +134,8 @@ def by_unit(model: Any, result: Any, alpha: float = 0.05) -> pd.DataFrame:
         rates = model.predict(result, alpha=alpha)
         fitted = rates["mean"].to_numpy()
     else:
-        point = model._uncertainty(result).points.mean(axis=0)
-        fitted = design.y - model._engine.residuals(point)
+        point = uncertainty(model, result).points.mean(axis=0)
+        fitted = design.y - model._estimator.likelihood.residuals(point)
     columns = {"observed": design.y, "fitted": fitted, "residual": design.y - fitted}
     table = pd.DataFrame(columns, design.ids)
     return table if rates is None else table.join(rates.filter(like="rate"))

@@ -6,7 +6,7 @@ from importlib.resources import files
 from typing import Any
 
 from bayespar import __version__, plots
-from bayespar._models.scenes import places
+from bayespar._design.places import places
 from bayespar._report.figures import drawn, traces
 from bayespar._report.findings import Finding, estimates, has_rates
 from bayespar._report.tables import as_html
@@ -69,7 +69,7 @@ def _maps(model: Any, result: Any) -> str:
 def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float = 0.05) -> str:
     """The whole page."""
     summary, fit = estimates(model, result, alpha), isinstance(result, Fit)
-    doubts = result._estimate.doubts if fit else summary.notes
+    doubts = result._estimate.warnings if fit else summary.notes
     sections = {"Model": _facts(summary.facts)}
     if not fit or result.method == "map":
         sections["Model"] += f"<h3>Priors</h3><pre>{escape(repr(model.priors))}</pre>"

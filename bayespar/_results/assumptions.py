@@ -22,3 +22,14 @@ def warn_not_robust(what: str) -> None:
         f'{what} assume equal variances, and are not made robust by cov="robust". The fit\'s '
         "own pvalues and conf_int() are robust."
     )
+
+
+def for_result(table: pd.DataFrame, result: object, warn_of: str | None = None) -> pd.DataFrame:
+    """Mark a table that rests on maximum likelihood, where the result was robust or by REML."""
+    if isinstance(result, Fit) and result.method == "reml":
+        return table.rename_axis(columns="by ML, not REML")
+    if not is_robust(result):
+        return table
+    if warn_of:
+        warn_not_robust(warn_of)
+    return mark_not_robust(table)

@@ -11,10 +11,12 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, examples, warn
-from bayespar._families import FAMILIES
+from bayespar._precision.base import same
 from bayespar._progress import progress
 from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
 from bayespar._results.fit import Fit
+from bayespar._spec.families import FAMILIES
+from bayespar._spec.nesting import contains
 
 _CHUNK = 5_000_000
 """How many values of the pointwise log-likelihood are held at once."""
@@ -22,7 +24,7 @@ _CHUNK = 5_000_000
 
 def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
     if isinstance(result, Fit):
-        design = result._engine.design
+        design = result._spec.design
         return design.response, pd.Series(design.y, design.ids.astype(str)).dropna()
     if not {"observed_data", "log_likelihood"} <= set(result.children):
         raise InputError(
@@ -73,7 +75,49 @@ def _mark_mixed_measures(
     return table.assign(likelihood=[measures[label] for label in table.index])
 
 
+def _contains(outer: Fit, inner: Fit) -> bool:
+    """Whatever the outer fit holds fixed, the inner one must hold at the same value."""
+    held = all(
+        name in inner._estimate.fixed and inner.params[name] == outer.params[name]
+        for name in outer._estimate.fixed
+    )
+    return held and contains(outer._spec, inner._spec)
+
+
+def _has_same_mean(a: Fit, b: Fit) -> bool:
+    """The same columns of X in any order, the same offset, and the same lag."""
+    ours, theirs = (fit._spec.design for fit in (a, b))
+    rows = theirs.ids.astype(str).get_indexer(ours.ids.astype(str))
+    columns = pd.Index(theirs.names).get_indexer(ours.names)
+    if len(ours.names) != len(theirs.names) or (columns < 0).any():
+        return False
+    lags = [fit._spec.lag for fit in (a, b)]
+    if lags[0] is None or lags[1] is None:
+        alike = lags[0] is lags[1]
+    else:
+        alike = same(lags[0].matrix, lags[1].matrix[rows][:, rows])
+    both = np.column_stack([theirs.x[:, columns], theirs.offset])[rows]
+    return alike and np.allclose(np.column_stack([ours.x, ours.offset]), both, rtol=1e-9, atol=0)
+
+
+def _require_comparable_reml(fits: Mapping[str, Fit]) -> None:
+    """REML is the likelihood of the residuals from one mean, so another mean has other data."""
+    first = next((label for label, fit in fits.items() if fit.method == "reml"), None)
+    for label, fit in fits.items() if first is not None else ():
+        if fit.method != "reml":
+            raise InputError(
+                f"{first!r} is a REML fit and {label!r} is not, so their likelihoods cannot be "
+                "compared. Fit both by the same method."
+            )
+        if not _has_same_mean(fits[str(first)], fit):
+            raise InputError(
+                f"{first!r} and {label!r} are REML fits with different means, so their "
+                'likelihoods cannot be compared. Fit both with method="ml".'
+            )
+
+
 def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    _require_comparable_reml(fits)
     rows: dict[str, dict[str, Any]] = {}
     for label, fit in fits.items():
         if fit.method in ("map", "least-squares") or not fit.converged:
@@ -81,12 +125,12 @@ def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{label!r} is not at the maximum of its likelihood, "
                 "so its AIC and tests are not valid."
             )
-        size = fit._engine.degrees_of_freedom
+        size = fit._estimated
         rows[label] = {"llf": fit.llf, "parameters": size, "aic": fit.aic, "bic": fit.bic}
         nested = [
-            (other._engine.degrees_of_freedom, other.llf, name)
+            (other._estimated, other.llf, name)
             for name, other in fits.items()
-            if other._engine.degrees_of_freedom < size and fit._engine.contains(other._engine)
+            if other._estimated < size and _contains(fit, other)
         ]
         if nested:
             smaller, llf, name = max(nested, key=lambda found: found[:2])

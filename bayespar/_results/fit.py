@@ -1,19 +1,29 @@
 """The result of `model.fit()`."""
 
 import copy
-from functools import cached_property
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from bayespar._analysis.effects import group_covariances
 from bayespar._errors import InputError
-from bayespar._inference.engine import Estimate
+from bayespar._estimate.fit import Estimate
+from bayespar._estimate.nuts import Seed
 from bayespar._results.summary import Summary
+from bayespar._spec.spec import FIELD
+
+if TYPE_CHECKING:
+    from bayespar._models.model import Model
 
 _METHODS = {
     "ml": "maximum likelihood",
+    "reml": "restricted maximum likelihood (REML)",
     "map": "posterior mode",
     "least-squares": "least squares without the Jacobian (inconsistent)",
 }
@@ -39,12 +49,12 @@ class Fit:
 
     __module__ = "bayespar"
 
-    def __init__(self, model: Any, estimate: Estimate, method: str, cov_type: str) -> None:
+    def __init__(self, model: "Model", estimate: Estimate, method: str, cov_type: str) -> None:
         self.model, self.method, self.cov_type = model, method, cov_type
-        self._estimate, self._engine = estimate, model._engine
+        self._estimate, self._spec = estimate, model._spec
 
     def _series(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self._engine.names, copy=True)
+        return pd.Series(values, index=self._spec.names, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -53,7 +63,7 @@ class Fit:
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors. One that would not be valid, as on a bound, is NaN."""
+        """Standard errors. One that would not be valid, as on a bound or if fixed, is NaN."""
         return self._series(np.sqrt(np.diag(self._estimate.cov)))
 
     @property
@@ -68,7 +78,7 @@ class Fit:
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        names = self._engine.names
+        names = self._spec.names
         return pd.DataFrame(self._estimate.cov, index=names, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -78,23 +88,27 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates, with all its constants."""
+        """The log-likelihood at the estimates, with all constants. For REML it is restricted."""
         return float(self._estimate.llf)
 
     @property
     def nobs(self) -> int:
         """The number of units with a response."""
-        return int((~np.isnan(self._engine.design.y)).sum())
+        return int((~np.isnan(self._spec.design.y)).sum())
+
+    @property
+    def _estimated(self) -> int:
+        return len(self._spec.names) - len(self._estimate.fixed)
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 p, where p counts every parameter, the variance too."""
-        return -2 * self.llf + 2 * self._engine.degrees_of_freedom
+        """-2 llf + 2 p, where p counts every parameter that was estimated, the variance too."""
+        return -2 * self.llf + 2 * self._estimated
 
     @property
     def bic(self) -> float:
         """-2 llf + p log n."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._engine.degrees_of_freedom
+        return -2 * self.llf + float(np.log(self.nobs)) * self._estimated
 
     @property
     def converged(self) -> bool:
@@ -103,17 +117,17 @@ class Fit:
 
     @cached_property
     def _residuals(self) -> np.ndarray:
-        return self._engine.residuals(self._estimate.params)
+        return self.model._estimator.likelihood.residuals(self._estimate.params)
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`: what neither the terms nor the neighbours explain."""
-        return pd.Series(self._residuals, self._engine.design.ids, name="resid", copy=True)
+        return pd.Series(self._residuals, self._spec.design.ids, name="resid", copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The trend plus what the neighbours add to it, such as X beta + rho W y."""
-        return (self._engine.design.y - self.resid).rename("fitted")
+        return (self._spec.design.y - self.resid).rename("fitted")
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how it was fitted, and a table of estimates with 1 - alpha intervals."""
@@ -127,34 +141,131 @@ class Fit:
         facts = [
             *self.model._facts(),
             *self._estimate.facts,
+            *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
             ("Standard errors", _COVARIANCES.get(self.cov_type, self.cov_type)),
-            ("Log-likelihood", f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"),
+            (
+                "Restricted log-lik." if self.method == "reml" else "Log-likelihood",
+                f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}",
+            ),
             ("Converged", "yes" if self.converged else "NO"),
         ]
         title = f"{self.model._title}, by {_METHODS.get(self.method, self.method)}"
-        return Summary(title, facts, table, (*self._estimate.doubts, *self._estimate.notes))
+        return Summary(title, facts, table, (*self._estimate.warnings, *self._estimate.notes))
 
-    def impacts(self, **options: Any) -> pd.DataFrame:
-        """Short for `model.impacts(fit)`."""
-        return self.model.impacts(self, **options)
-
-    def predict(self, *arguments: Any, **options: Any) -> pd.DataFrame:
-        """Short for `model.predict(fit)`."""
-        return self.model.predict(self, *arguments, **options)
-
-    def save(self, path: Any, **options: Any) -> None:
-        """Short for `model.save(fit, path)`."""
-        self.model.save(self, path, **options)
+    @cached_property
+    def _tables(self) -> dict[str, Callable[[], object]]:
+        """What some models add to a fit, by name. Each is computed when it is first read."""
+        model, spec, found = self.model, self._spec, dict[str, Callable[[], object]]()
+        if spec.design.groups:
+            found["group_cov"] = lambda: group_covariances(spec, self._estimate.params)
+            found["group_effects"] = lambda: model.group_effects(self)
+        if any(term.variable == FIELD for term in spec.terms):
+            found["field"] = lambda: model.term_effects(self, FIELD)
+        return {name: cache(make) for name, make in found.items()}
 
     def __getattr__(self, name: str) -> Any:
-        """What one family of models adds, such as `group_cov`."""
-        extras = self.__dict__["_estimate"].extras if "_estimate" in self.__dict__ else {}
-        if name not in extras:
-            raise AttributeError(f"This fit has no attribute {name!r}.")
-        return copy.deepcopy(extras[name])
+        """`group_cov`, `group_effects`, a count model's `field`, or an algorithm's `history`."""
+        if "_estimate" in self.__dict__ and not name.startswith("_"):
+            if name in self._estimate.extras:
+                return copy.deepcopy(self._estimate.extras[name])
+            if name in self._tables:
+                return copy.deepcopy(self._tables[name]())
+        raise AttributeError(f"This fit has no attribute {name!r}.")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_tables"}
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._estimate.extras]
+        return [*super().__dir__(), *self._tables, *self._estimate.extras]
+
+    def impacts(self, alpha: float = 0.05, per_unit: bool = False) -> pd.DataFrame:
+        """The direct, indirect and total effect of each term: see `Model.impacts`."""
+        return self.model.impacts(self, alpha, per_unit)
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        weights: object = None,
+        *,
+        kind: str | None = None,
+        alpha: float = 0.05,
+        id: str | None = None,
+        **options: object,
+    ) -> pd.DataFrame:
+        """p(y_i | the other observed units), for fitted or new units: see `Model.predict`."""
+        return self.model.predict(self, data, weights, kind=kind, alpha=alpha, id=id, **options)
+
+    def simulate(self, draws: int = 1, random_seed: Seed = None) -> pd.DataFrame:
+        """New responses at these estimates, one column for each draw: see `Model.simulate`."""
+        return self.model.simulate(self, draws, random_seed)
+
+    def term_effects(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects of a term such as "car(area)", by unit: see `Model.term_effects`."""
+        return self.model.term_effects(self, term, alpha)
+
+    def profile(
+        self,
+        parameter: str | None = None,
+        *,
+        values: ArrayLike | None = None,
+        points: int | None = None,
+    ) -> pd.DataFrame:
+        """The log-likelihood along a parameter, the rest estimated again: see `Model.profile`."""
+        return self.model.profile(self, parameter, values=values, points=points)
+
+    def profile_intervals(
+        self, parameters: str | Sequence[str] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Intervals from the profile likelihood: see `Model.profile_intervals`."""
+        return self.model.profile_intervals(self, parameters, alpha=alpha)
+
+    def lr_table(self, *, with_lags: bool = False) -> pd.DataFrame:
+        """A likelihood-ratio test of each term and each dependence: see `Model.lr_table`."""
+        return self.model.lr_table(self, with_lags=with_lags)
+
+    def diagnostics(
+        self,
+        weights: object = None,
+        *,
+        alternative: str = "greater",
+        simulations: int = 99,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Moran's I and the other valid tests of the residuals: see `Model.diagnostics`."""
+        return self.model.diagnostics(
+            self, weights, alternative=alternative, simulations=simulations, random_seed=random_seed
+        )
+
+    def correlogram(
+        self,
+        orders: int = 5,
+        *,
+        directions: int = 1,
+        rotation: float = 0.0,
+        coords: object = None,
+        geographic: bool | None = None,
+        weights: object = None,
+        alternative: str = "two-sided",
+        simulations: int = 99,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Moran's I of the residuals at 1, 2, ... links apart: see `Model.correlogram`."""
+        return self.model.correlogram(
+            self,
+            orders,
+            directions=directions,
+            rotation=rotation,
+            coords=coords,
+            geographic=geographic,
+            weights=weights,
+            alternative=alternative,
+            simulations=simulations,
+            random_seed=random_seed,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this fit, with its model and data, to a NetCDF file: see `Model.save`."""
+        self.model.save(self, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())

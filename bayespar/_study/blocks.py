@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespar._design.places import places
 from bayespar._errors import InputError
-from bayespar._models.scenes import places
 from bayespar._weights import Points, locate
 
 

@@ -22,8 +22,9 @@ from bayespar import __version__
 from bayespar._design.encoder import Encoder
 from bayespar._errors import InputError, warn
 from bayespar._io.atomic import atomic_path, write_error
-from bayespar._priors import as_prior
 from bayespar._progress import notice
+from bayespar._spec.prior import Composed, Prior, as_prior
+from bayespar._storage.v1 import released_options
 from bayespar._study.replication import Outcome, Plan
 from bayespar._weights import Weights
 
@@ -42,8 +43,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
         value = value.to_numpy()
     elif isinstance(value, Encoder):
         value = value.text
-    elif hasattr(value, "owner"):
-        value = as_prior(value)
+    elif isinstance(value, Prior) or hasattr(value, "owner"):
+        prior = as_prior(value)
+        value = repr(prior) if isinstance(prior, Composed) else [prior.family, prior._values]
     if is_dataclass(value):
         value = [getattr(value, field.name) for field in fields(value)]
     elif isinstance(value, Mapping):
@@ -72,7 +74,8 @@ def _describe(model: Any) -> list[Any]:
     design = model._design
     own = [design.names, design.ids, design.x, design.offset, design.case_weights, design.groups]
     shape = [np.isnan(design.y), design.weights, design.scale]
-    return [type(model).__name__, model._options, *own, *shape]
+    name = type(model).__name__
+    return [name, released_options(name, model._spec.options), *own, *shape]
 
 
 def _header(plan: Plan) -> dict[str, Any]:

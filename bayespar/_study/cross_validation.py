@@ -67,7 +67,7 @@ def _scores(table: pd.DataFrame) -> dict[str, float]:
 
 def _named(models: Any) -> dict[Any, Any]:
     named = dict(models) if isinstance(models, Mapping) else {type(models).__name__: models}
-    if not named or not all(hasattr(model, "_assemble") for model in named.values()):
+    if not named or not all(hasattr(model, "_spec") for model in named.values()):
         raise InputError("Give a model, or a dict of models by name. For a fit, give fit.model.")
     first = next(iter(named.values()))._design
     for name, model in named.items():

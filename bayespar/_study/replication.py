@@ -29,7 +29,7 @@ class Candidate:
     rows: np.ndarray
 
     def failure(self, message: str) -> Outcome:
-        missing = [np.nan] * len(self.model._engine.names)
+        missing = [np.nan] * len(self.model._spec.names)
         return Outcome(missing, missing, [np.nan] * 3, message, [])
 
     def fit(self, response: np.ndarray) -> Outcome:
@@ -65,7 +65,7 @@ class Plan:
         """Each replication has a stream of its own, so who runs it, and when, cannot matter."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replication,)))
         with blas_threads(len(self.generator._design.y)):
-            return self.generator._engine.simulate(self.params, rng, 1)[0]
+            return self.generator._spec.simulate(self.params, rng, 1)[0]
 
 
 def replicate(plan: Plan, replication: int) -> list[Outcome]:

@@ -26,13 +26,13 @@ class StudyResult:
     def __init__(self, plan: Plan, finished: Sequence[Sequence[Outcome]]) -> None:
         generator = plan.generator
         self.random_seed, self._count, self._title = plan.seed, len(finished), generator._title
-        self._truth = pd.Series(plan.params, generator._engine.names)
+        self._truth = pd.Series(plan.params, generator._spec.names)
         self._rivals = [
             label
             for label, candidate in plan.candidates.items()
             if candidate.options.get("method") not in _NOT_MAXIMA
         ]
-        names = {label: c.model._engine.names for label, c in plan.candidates.items()}
+        names = {label: c.model._spec.names for label, c in plan.candidates.items()}
         outcomes = [outcome for replication in finished for outcome in replication]
         keys: dict[str, Any] = {
             "replication": np.repeat(np.arange(self._count), len(names)),

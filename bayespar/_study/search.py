@@ -10,9 +10,10 @@ from bayespar._columns import as_table
 from bayespar._design.context import Context
 from bayespar._design.design import unit_ids
 from bayespar._design.formula import names_in
+from bayespar._design.places import unit_points
 from bayespar._errors import InputError, collecting_warnings, warn
-from bayespar._models.base import Model
-from bayespar._models.lattice import CAR, DCAR, SpatialLag, unit_points
+from bayespar._models.model import Model
+from bayespar._models.presets import CAR, DCAR, SpatialLag
 from bayespar._parallel import run_tasks
 from bayespar._weights import Weights
 

@@ -11,8 +11,10 @@ from typing import Any
 import pandas as pd
 
 from bayespar._errors import InputError, choose, examples, warn
-from bayespar._inference.nuts import Settings
-from bayespar._models.base import Model
+from bayespar._estimate.nuts import Settings
+from bayespar._estimate.requirements import available
+from bayespar._models.model import Model
+from bayespar._models.results import as_vector
 from bayespar._parallel import each_result, run_tasks
 from bayespar._progress import progress
 from bayespar._study.checkpoint import Checkpoint
@@ -28,7 +30,7 @@ def _candidate(label: Any, given: Any, generator: Model) -> Candidate:
             f"models[{label!r}] is not a model under a name. Write {{'car': model}}, or "
             "{'car': (model, {'cov': 'expected'})} to pass arguments to fit()."
         )
-    allowed = {"method": model._engine.fit_methods, "cov": model._engine.covariances}
+    allowed = {"method": available(model._spec, "fit"), "cov": available(model._spec, "cov")}
     for name, value in options.items():
         choose("An argument of fit", name, allowed)
         choose(name, value, allowed[name])
@@ -93,7 +95,9 @@ class Study:
         candidates = {label: _candidate(label, given, generator) for label, given in models.items()}
         self._replications = check_count("replications", replications)
         self._seeded = random_seed is not None
-        self._plan = Plan(generator, generator._vector(params), candidates, _seed(random_seed))
+        self._plan = Plan(
+            generator, as_vector(generator._spec, params), candidates, _seed(random_seed)
+        )
         # Parameters outside the model's region are refused now, not counted as failures.
         self.response(0)
 

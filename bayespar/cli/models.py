@@ -11,7 +11,7 @@ import bayespar
 from bayespar._design.formula import split_formula, split_terms
 from bayespar._errors import InputError
 from bayespar._io.names import NoColumnError
-from bayespar._structures.multilevel.process import SPATIAL
+from bayespar._spec.options import SPATIAL
 from bayespar._weights import Weights
 from bayespar.cli.inputs import (
     coordinates,

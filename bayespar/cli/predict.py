@@ -38,7 +38,7 @@ def run(args: Namespace) -> Answer:
 
     options = given(args, ("kind", "case_weights", "threshold"))
     for name, source in sources.items():
-        fitted = model.weights if name == "weights" else model._options.get(name)
+        fitted = model.weights if name == "weights" else getattr(model._spec.options, name)
         if fitted is None:
             raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
         if kinds[name] != "file":
@@ -47,7 +47,7 @@ def run(args: Namespace) -> Answer:
         options[name] = inputs.both_ways(args, inputs.read_weights(args, source))
         if options[name].positional:
             warn(f"{source} is matched by position: the fitted units, then the new rows.")
-    if args.coords and model._options.get("coords") not in (None, args.coords):
+    if args.coords and model._spec.options.coords not in (None, args.coords):
         options["coords"] = tuple(args.coords)
     table = model.predict(result, data, alpha=args.alpha, **options)
 
@@ -69,11 +69,11 @@ def run(args: Namespace) -> Answer:
 def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     """The table, with ids that cannot be taken for those of fitted units by accident."""
     design, key = model._design, model._design.ids.name
-    args.formula, args.trials = design.formula, str(model._options.get("trials"))
+    args.formula, args.trials = design.formula, str(model._spec.options.trials)
     data = inputs.read_data(args, args.data, None if key is None else str(key), design.ids)
     provide_formula(data, design.formula)
-    own = [model._options.get(name) for name in ("trials", "order")]
-    for name in (*own, *(model._options.get("coords") or ()), args.case_weights):
+    own = [getattr(model._spec.options, name) for name in ("trials", "order")]
+    for name in (*own, *(model._spec.options.coords or ()), args.case_weights):
         if isinstance(name, str):
             # The model says so if it needs one that is absent.
             with suppress(NoColumnError):

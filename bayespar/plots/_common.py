@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._errors import InputError
+from bayespar._models.results import uncertainty
 from bayespar._results.fit import Fit
 from bayespar._weights.ids import locate
 
@@ -42,17 +43,17 @@ def plain(text: object) -> str:
 def model_of(result: Any, model: Any) -> Any:
     """The model that was given, or a fit's own."""
     model = result.model if model is None and isinstance(result, Fit) else model
-    if not hasattr(model, "_engine"):
+    if not hasattr(model, "_spec"):
         raise InputError("Give a fit, or a posterior together with its model, as model=.")
     return model
 
 
 def residuals_of(result: Any, model: Any) -> np.ndarray:
     """The residuals at the estimate, or at the posterior mean."""
-    points = model._uncertainty(result).points
+    points = uncertainty(model, result).points
     if isinstance(result, Fit) and result.model is model:
         return result.resid.to_numpy()
-    return model._engine.residuals(points.mean(axis=0))
+    return model._estimator.likelihood.residuals(points.mean(axis=0))
 
 
 def by_unit(values: Any, ids: pd.Index) -> np.ndarray:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespar._design.places import places
 from bayespar._errors import InputError
-from bayespar._models.scenes import places
+from bayespar._precision.dcar import sectors
 from bayespar._results.fit import Fit
-from bayespar._structures.directional import sectors
+from bayespar._spec.options import Options
 from bayespar._weights import Points, as_weights, bearings
 from bayespar.plots._common import MANY, axes, by_unit, colours, model_of, plain, residuals_of
 
@@ -144,22 +145,21 @@ def neighbours(
     degrees anticlockwise from east. The default is the model's own, or else two.
     """
     model = source.model if isinstance(source, Fit) else source
-    model = model if hasattr(model, "_engine") else None
-    if model is not None and model.weights is None:
+    model = model if hasattr(model, "_spec") else None
+    weights = as_weights(source) if model is None else model.weights
+    if weights is None:
         raise InputError("This model has no weights, so it has no neighbours to draw.")
-    weights, options = (
-        (as_weights(source), {}) if model is None else (model.weights, model._options)
-    )
+    options = Options() if model is None else model._spec.options
     points, shapes = _places(model, coords, weights.ids)
     pairs = sparse.triu(weights.sparse + weights.sparse.T).tocoo()
-    measured = options.get("points") if coords is None else None
+    measured = (options.points or options.unit_points) if coords is None else None
     angles = bearings(measured or points, pairs.row, pairs.col)
     directed = ~np.isnan(angles)
     start, end = points.xy[pairs.row[directed]], points.xy[pairs.col[directed]]
     sector, labels = sectors(
         angles[directed],
-        options.get("directions", 2) if directions is None else directions,
-        options.get("rotation", 0.0) if rotation is None else rotation,
+        options.directions if directions is None else directions,
+        options.rotation if rotation is None else rotation,
     )
     ax, width = axes(ax), float(np.clip(20 / np.sqrt(weights.n), 0.1, 1.3))
     if shapes is not None:

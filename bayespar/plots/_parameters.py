@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from bayespar._errors import InputError
-from bayespar._inference.lattice import LatticeEngine
 from bayespar._logdet.region import directions, largest
+from bayespar._models.results import uncertainty
+from bayespar._precision import Directional
 from bayespar._results.fit import Fit, normal_quantile
-from bayespar._structures import Directional
 from bayespar.plots._common import COLOURS, GUIDE, axes, model_of, plain
 
 
@@ -104,17 +104,15 @@ def deltas(result: Any, model: Any = None, *, pair: Any = (0, 1), ax: Any = None
     Kyung and Ghosh's box. `pair` picks two of several directions by position.
     """
     model = model_of(result, model)
-    names = model._engine.names
-    place = [j for j, name in enumerate(names) if name.startswith("delta[")]
-    engine = model._engine
-    errors = engine.dependence.errors if isinstance(engine, LatticeEngine) else None
-    errors = getattr(engine, "field", errors)
-    if not isinstance(errors, Directional) or errors.size < 2:
+    spec, names = model._spec, model._spec.names
+    errors = next((part for part, _ in spec.region.parts if isinstance(part, Directional)), None)
+    if errors is None or errors.size < 2:
         raise InputError("This plot is of a DCAR with two or more directions. Fit one.")
+    place = list(range(len(names))[spec.places[errors.variable]])
     pair = list(pair)
     if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(len(place))):
         raise InputError(f"pair={pair} must be two different positions below {len(place)}.")
-    points = model._uncertainty(result).points[:, place]
+    points = uncertainty(model, result).points[:, place]
     ax, labels = axes(ax), [names[place[k]] for k in pair]
     edge = _outline(errors, points, pair)
     ax.fill(*edge.T, facecolor="0.95", edgecolor="0.4", zorder=0, label="admissible")

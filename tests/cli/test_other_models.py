@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayespar as bp
-from bayespar._inference import posterior as posteriors
+from bayespar._estimate import posterior as posteriors
 
 BOSTON = 'fit boston.csv --formula "log(CMEDV) ~ RM + LSTAT + (1 + LSTAT | TOWNNO)" --json'
 SIDS = "SID74 ~ I(NWBIR74 / BIR74) + offset(log(BIR74))"

@@ -151,6 +151,7 @@ def test_functions_and_keywords_are_not_taken_for_columns():
 
 
 @pytest.mark.parametrize("model", [bp.SpatialLag, bp.SAC])
+@pytest.mark.filterwarnings("ignore:The likelihood has a second peak")
 def test_rows_are_matched_by_the_key_that_a_weights_file_names(data, tmp_path, model):
     grid, path = bp.Weights.grid(10, 10), tmp_path / "grid.gal"
     grid.write(path)

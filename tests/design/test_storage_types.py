@@ -154,7 +154,7 @@ def _saved_with_narrow_arithmetic(text, table, column, path):
     model = bp.OLS(text, table)
     x = np.column_stack([np.ones(len(table)), column])
     design = replace(model._design, x=x, frame=table[["y", "age"]])
-    bp.OLS.__new__(bp.OLS)._assemble(design, **model._options).fit().save(path)
+    bp.OLS._of(replace(model._spec, design=design)).fit().save(path)
     return path
 
 

@@ -1,55 +1,108 @@
-"""The tape against PyTensor's own evaluation of the same model."""
+"""The tape against PyMC's own evaluation of the model that users see."""
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import bayespar as bp
-from bayespar._graph.gradient import Gradient, TapeGradient, compile_gradient, split
-from bayespar._graph.program import unconstrain
+from bayespar._estimate.sample import posterior_program
+from bayespar._graph.compile import Function
+from bayespar._graph.gradient import PythonGradient, TapeGradient, compile_gradient
+from bayespar._graph.sampler import sampler_graph, sampler_start
 from tests import dense
 
 HEAVY_TAILS = {"x": bp.Prior("StudentT", nu=3, sigma=2), "sigma": bp.Prior("HalfNormal", sigma=3)}
+UNUSUAL = {
+    "x": bp.Prior("Logistic", mu=0, s=2),
+    "z": pm.SkewNormal.dist(alpha=2),
+    "rho": pm.LogitNormal.dist(0, 1),
+    "sigma": pm.Mixture.dist([0.5, 0.5], [pm.Gamma.dist(2, 1), pm.Weibull.dist(3, 1)]),
+}
+DATA, LINKS = dense.random_map(islands=1)
+DATA = DATA.assign(g=DATA.index % 5, h=DATA.index % 4, t=DATA.index // 5, area=DATA.index // 2)
+DATA["count"] = np.random.default_rng(0).poisson(np.exp(1 + 0.3 * DATA["y"]))
+DATA["patchy"] = DATA["y"].mask(DATA.index % 7 == 0)
+PLACES = DATA[["X", "Y"]]
+MODELS = {
+    **{
+        name: lambda name=name: dense.model(name, "y ~ x + z", DATA, LINKS) for name in dense.MODELS
+    },
+    "three directions": lambda: dense.model(
+        "DCAR", "y ~ x", DATA, LINKS, directions=3, priors={"delta": bp.Prior("Normal", sigma=0.5)}
+    ),
+    "box": lambda: dense.model("DCAR", "y ~ x + z", DATA, LINKS, region="box"),
+    "heavy tails": lambda: bp.CAR("y ~ x + z", DATA, LINKS, priors=HEAVY_TAILS),
+    "unusual priors": lambda: bp.CAR("y ~ x + z", DATA, LINKS, priors=UNUSUAL),
+    "crossed": lambda: bp.SpatialLag("y ~ x + (x | g) + (1 | h)", DATA, LINKS),
+    "per group": lambda: bp.Multilevel(
+        "y ~ x + (1 | g)", DATA, errors="simar", coords=("X", "Y"), per_group=("rho", "sigma2")
+    ),
+    "missing": lambda: bp.SMA("patchy ~ x", DATA, LINKS, missing="integrate"),
+    "fields": lambda: bp.Model("y ~ x + dcar(area) + ar1(t)", DATA, LINKS, coords=PLACES),
+    "counts": lambda: bp.Model(
+        "count ~ x + sar(area) + ar1(t) + (x | g)", DATA, LINKS, family="negative_binomial"
+    ),
+}
 
 
-def compiled(name, **options):
-    data, links = dense.random_map(islands=1)
-    model = dense.model(name, "y ~ x + z", data, links, **options)
-    program, start = model._engine.posterior(whole=True)
-    parts = unconstrain(program.kind)(program.values, start)
-    shapes = [part.shape for part in parts]
-    return model.pymc, compile_gradient(program, shapes), shapes, np.concatenate(parts, axis=None)
+def compiled(model):
+    program = posterior_program(model._estimator, whole=True)
+    parts = sampler_start(program)
+    return compile_gradient(program, list(map(len, parts))), np.concatenate(parts)
 
 
-def assert_agrees(model, gradient, shapes, centre):
-    logp, dlogp = model.compile_logp(mode="FAST_COMPILE"), model.compile_dlogp(mode="FAST_COMPILE")
-    for x in centre + np.random.default_rng(0).standard_normal((5, len(centre))):
-        point = dict(zip((v.name for v in model.value_vars), split(x, shapes), strict=True))
+def assert_agrees(model, gradient, centre):
+    """The sampler's density is PyMC's times the Jacobian of whatever change of variable it uses."""
+    graph, names = model.pymc, [variable.name for variable in model.pymc.free_RVs]
+    values = {variable: variable.type(variable.name) for variable in graph.free_RVs}
+    terms = pm.logprob.conditional_logp(values | {graph["y"]: graph.rvs_to_values[graph["y"]]})
+    logp, eye = sum(term.sum() for term in terms.values()), np.eye(len(centre))
+    for x in centre + 0.5 * np.random.default_rng(0).standard_normal((3, len(centre))):
+        near = gradient.record(x + 1e-5 * np.vstack([0 * x, eye, -eye]))
+        flat = np.column_stack([near[name].reshape(1 + 2 * len(x), -1) for name in names])
+        jacobian = np.linalg.slogdet(np.subtract(*np.split(flat[1:], 2)) / 2e-5)[1]
+        at = {value: near[value.name][0] for value in values.values()}
         value, slope = gradient(x)
-        assert value == pytest.approx(logp(point), abs=1e-8)
-        assert slope == pytest.approx(dlogp(point), abs=1e-7)
+        assert value == pytest.approx(logp.eval(at, mode="FAST_COMPILE") + jacobian, abs=1e-6)
+        differences = [(gradient(x + h)[0] - gradient(x - h)[0]) / 2e-5 for h in 1e-5 * eye]
+        assert slope == pytest.approx(differences, rel=1e-6, abs=1e-6)
+    # The same gradient by PyTensor itself, to rounding error.
+    program = posterior_program(model._estimator, whole=True)
+    own, ends = sampler_graph(program.kind), np.cumsum(list(map(len, sampler_start(program))))
+    expected = Function(own.inputs, [own.logp, *own.gradients])(
+        program.values, *np.split(x, ends[:-1])
+    )
+    assert value == pytest.approx(expected[0], abs=1e-8)
+    assert slope == pytest.approx(np.concatenate(expected[1:]), abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        *((name, {}) for name in dense.MODELS),
-        ("DCAR", {"directions": 3, "priors": {"delta": bp.Prior("Normal", sigma=0.5)}}),
-        ("DCAR", {"region": "box"}),
-        ("CAR", {"priors": HEAVY_TAILS}),
-    ],
-)
-def test_tape_equals_the_models_logp_and_gradient(name, options):
-    model, gradient, shapes, centre = compiled(name, **options)
+@pytest.mark.parametrize("name", MODELS)
+def test_tape_equals_the_models_logp_and_gradient(name):
+    model = MODELS[name]()
+    gradient, centre = compiled(model)
     assert isinstance(gradient, TapeGradient)
-    assert_agrees(model, gradient, shapes, centre)
+    assert_agrees(model, gradient, centre)
 
 
 @pytest.mark.slow
-def test_pytensors_backend_takes_over_from_an_op_that_the_tape_lacks(monkeypatch):
-    monkeypatch.setattr("bayespar._graph.tape._FUSED", {})
-    model, gradient, shapes, centre = compiled("SpatialLag")
-    assert type(gradient) is Gradient
-    assert_agrees(model, gradient, shapes, centre)
+def test_pytensors_backend_takes_over_from_an_op_that_the_tape_lacks(monkeypatch, capsys):
+    monkeypatch.setattr("bayespar._graph.tape.machine.KERNELS", {})
+    model = MODELS["SpatialLag"]()
+    gradient, centre = compiled(model)
+    assert type(gradient) is PythonGradient
+    assert "one core" in capsys.readouterr().err
+    assert_agrees(model, gradient, centre)
+
+
+def test_other_numbers_in_priors_and_data_need_no_other_graph():
+    def kind(data, links, **priors):
+        return posterior_program(bp.CAR("y ~ x + z", data, links, priors=priors)._estimator).kind
+
+    first = kind(DATA, LINKS, x=pm.StudentT.dist(3, sigma=2), sigma=pm.Weibull.dist(2, 1))
+    other = kind(
+        *dense.random_map(50, 3), z=pm.StudentT.dist(7, sigma=1), sigma=pm.Weibull.dist(3, 4)
+    )
+    assert first == other != kind(DATA, LINKS)
 
 
 def test_the_gradients_data_do_not_grow_with_the_map():
@@ -59,6 +112,6 @@ def test_the_gradients_data_do_not_grow_with_the_map():
         model = bp.SpatialError(
             "y ~ x", dense.pd.DataFrame({"x": x, "y": y}), bp.Weights.grid(side, side, "queen")
         )
-        program, _ = model._engine.posterior()
+        program = posterior_program(model._estimator)
         sizes.append(sum(np.size(value) for value in program.values.values()))
     assert max(sizes) < 600

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import bayespar as bp
 from bayespar import Prior
-from bayespar._inference.quadrature import Grid, locate
+from bayespar._estimate.quadrature import Grid, locate
 from tests import dense
 
 
@@ -16,7 +16,7 @@ def columbus(name, formula=dense.COLUMBUS, **options):
 
 def draws(model, count=20_000, method="exact"):
     posterior = model.sample(count // 4, random_seed=0, method=method, progressbar=False)
-    return pd.DataFrame(model._engine.draws(posterior), columns=model._engine.names), posterior
+    return pd.DataFrame(dense.draws(model, posterior), columns=model._spec.names), posterior
 
 
 def assert_moments(found, mean, sd):
@@ -47,7 +47,7 @@ def test_diffuse_posteriors_have_the_reference_moments(reference, name, entry):
     for parameter in found.columns[3:-1]:
         assert_moments(found[parameter], **reference[entry][f"posterior_{parameter}_diffuse"])
     assert posterior["posterior"].attrs["integration_error"] < 1e-3
-    assert all(map(model._engine.dependence.admits, found.iloc[:2000, 3:-1].to_numpy()))
+    assert all(map(model._spec.dependence.admits, found.iloc[:2000, 3:-1].to_numpy()))
 
 
 CASES = {
@@ -62,7 +62,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_marginal_likelihood_and_moments_equal_a_dense_integral(case):
-    from bayespar._priors import support, to_scipy
+    from bayespar._spec.prior import support, to_scipy
 
     name, given = CASES[case]
     data, links = dense.random_map(20)
@@ -71,7 +71,7 @@ def test_marginal_likelihood_and_moments_equal_a_dense_integral(case):
     model = dense.model(name, "y ~ x", data, links, priors=base | given)
     priors, x = model.priors, np.column_stack([np.ones(20), data["x"]])
     nodes, weights = np.polynomial.legendre.leggauss(100)
-    low, high = support(priors["rho"], *model._engine.dependence.bounds[0])
+    low, high = support(priors["rho"], *model._spec.dependence.bounds[0])
     rhos, law = low + (high - low) * (nodes + 1) / 2, to_scipy(priors["rho"])
     outer = weights * (high - low) / 2 * law.pdf(rhos) / (law.cdf(high) - law.cdf(low))
     low, high = np.log([0.5, 1] if case == "cut" else [0.05, 500])
@@ -114,7 +114,7 @@ def test_two_parameter_marginal_likelihood_equals_a_dense_grid(name, options):
         "sigma2": Prior("InverseGamma", alpha=3, beta=2),
     }
     model = dense.model(name, "y ~ x", data, links, priors=priors, **options)
-    bounds, count = np.clip(model._engine.dependence.bounds, -2, 2), 300 if name == "DCAR" else 80
+    bounds, count = np.clip(model._spec.dependence.bounds, -2, 2), 300 if name == "DCAR" else 80
     lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in bounds]
     first, second = (v.reshape(-1, 1, 1) for v in np.meshgrid(*lines))
     x, y = np.column_stack([np.ones(14), data["x"]]), data["y"].to_numpy()
@@ -152,9 +152,9 @@ def test_default_posterior_agrees_with_nuts(name):
 
 
 def test_nothing_is_compiled_and_a_seed_repeats(monkeypatch):
-    from bayespar._graph import program
+    from bayespar._graph.compile import Function
 
-    for owner, name in ((pytensor, "function"), (program.Function, "__call__")):
+    for owner, name in ((pytensor, "function"), (Function, "__call__")):
         monkeypatch.setattr(owner, name, lambda *a, **k: pytest.fail("a graph was used"))
     first, second = (columbus("CAR").sample(50, 2, 1, method="exact") for _ in range(2))
     assert first["posterior"].equals(second["posterior"])

@@ -56,7 +56,7 @@ def test_loo_terms_are_brute_force_conditional_densities(name):
     posterior = model.sample(100, chains=2, **QUIET)
     y = data.y.to_numpy()
     terms = posterior["log_likelihood"]["y"].to_numpy().reshape(200, 20)
-    for draw, found in zip(model._engine.draws(posterior)[::50], terms[::50], strict=True):
+    for draw, found in zip(dense.draws(model, posterior)[::50], terms[::50], strict=True):
         eta = (draw[0] + draw[1] * data.x + data.z).to_numpy()
         mean, cov = dense.moments(
             name, links, data[["X", "Y"]].to_numpy(), eta, draw[2:-1], draw[-1], data.w
@@ -141,7 +141,7 @@ def test_arviz_reads_plots_and_saves_the_posterior_as_it_is(tmp_path):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:Leave-one-out")
 def test_pointwise_terms_on_demand_equal_stored_ones(monkeypatch):
     stored = columbus("CAR").sample(**QUIET)
-    monkeypatch.setattr("bayespar._inference.posterior.STORED_VALUES", 50_000)
+    monkeypatch.setattr("bayespar._estimate.posterior.STORED_VALUES", 50_000)
     monkeypatch.setattr("bayespar._results.compare._CHUNK", 50_000)
     lazy = columbus("CAR").sample(**QUIET)
     terms, whole = lazy["log_likelihood"]["y"], stored["log_likelihood"]["y"]
@@ -152,7 +152,7 @@ def test_pointwise_terms_on_demand_equal_stored_ones(monkeypatch):
     assert (found.elpd, found.se, found.p) == pytest.approx(
         (expected.elpd, expected.se, expected.p)
     )
-    monkeypatch.setattr("bayespar._inference.posterior._READ_VALUES", 100_000)
+    monkeypatch.setattr("bayespar._estimate.lazy._READ_VALUES", 100_000)
     with pytest.raises(bp.InputError, match=r"bayespar\.loo"):
         terms.to_numpy()
 
@@ -176,9 +176,7 @@ def test_prior_and_posterior_predictive_draws(name, mode):
     ]["y"]
     data, weights = bp.datasets.columbus()
     x, white = np.column_stack([np.ones(49), data.INC, data.HOVAL]), []
-    for draw, y in zip(
-        model._engine.draws(posterior), new.to_numpy().reshape(400, 49), strict=True
-    ):
+    for draw, y in zip(dense.draws(model, posterior), new.to_numpy().reshape(400, 49), strict=True):
         mean, cov = dense.moments(
             name,
             weights.sparse.toarray(),

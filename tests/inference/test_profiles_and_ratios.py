@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayespar as bp
-from bayespar._inference.ratios import allowed_error
+from bayespar._analysis.ratios import allowed_error
 from tests import dense
 
 SPATIAL = dense.MODELS[1:]
@@ -171,8 +171,9 @@ def test_multilevel_ratios_agree_with_the_reference_likelihoods(reference):
     assert table.loc["rho", "llf"] == pytest.approx(
         reference["boston_multilevel_iid"]["llf"], abs=1e-3
     )
-    with pytest.raises(bp.InputError, match="Gaussian lattice"):
-        model.profile(fit)
+    assert model.profile(fit, values=[0])["llf"].item() == pytest.approx(
+        reference["boston_multilevel_iid"]["llf"], abs=1e-5
+    )
 
 
 def test_bad_requests_name_their_remedy():

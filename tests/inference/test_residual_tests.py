@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import bayespar as bp
-from bayespar._inference import forms
-from bayespar._inference.moran import positive_probability
+from bayespar._analysis.moran import positive_probability
+from bayespar._estimate import forms
 from tests import dense
 
 

@@ -9,10 +9,6 @@ import bayespar as bp
 from tests.invariance.world import PLACE, World
 
 
-class Sometimes(str):
-    """The reason for a fault that a run may miss, as it may a race, so that a pass is no error."""
-
-
 @dataclass(frozen=True, eq=False)
 class Row:
     """How to build and fit one model to a `World`, whose columns `world.original` lists.
@@ -28,12 +24,8 @@ class Row:
         The arguments of `fit`, and the further ones that `predict` needs for new rows.
     grow_with_weights
         The parameters that are proportional to the links, as a CAR model's variance is.
-    quick_sample
-        Whether it samples without a long compilation. Otherwise its sampling tests are slow.
     costly
         Whether a fit takes long enough that the tests of threads, earlier calls and modes are slow.
-    faults
-        Why it is known to fail a test, by any part of that test's id.
     """
 
     model: type
@@ -43,9 +35,7 @@ class Row:
     fit: Mapping[str, object] = field(default_factory=dict)
     predict: Mapping[str, object] = field(default_factory=dict)
     grow_with_weights: tuple[str, ...] = ()
-    quick_sample: bool = False
     costly: bool = False
-    faults: Mapping[str, str | None] = field(default_factory=dict)
 
     @property
     def gaussian(self):
@@ -63,18 +53,16 @@ TERMS = "x + I(age**2) + I(z - z.mean()) + kind"
 Y, COUNT = f"y ~ {TERMS}", f"{TERMS} + offset(log(total))"
 DIRECTIONS = {"coords": tuple(PLACE), "rotation": lambda world: world.rotation}
 POISSON, WEIGHTED, SIGMA2 = {"family": "poisson"}, {"case_weights": "total"}, ("sigma2",)
-SPARED = {"float32": None}
-ROUNDING = {"each_mode[-O": Sometimes("Seeded draws differ between processes by about 1e-10.")}
 
 MODELS = {
-    "ols": Row(bp.OLS, Y, None, faults=SPARED),
-    "lag": Row(bp.SpatialLag, Y, quick_sample=True),
+    "ols": Row(bp.OLS, Y, None),
+    "lag": Row(bp.SpatialLag, Y),
     "durbin": Row(bp.SpatialLag, Y, options={"durbin": True}),
     "error": Row(bp.SpatialError, Y, options=WEIGHTED, fit={"cov": "expected"}, predict=WEIGHTED),
     "sac": Row(bp.SAC, Y),
     "sma": Row(bp.SMA, Y, costly=True),
     "car": Row(bp.CAR, Y, grow_with_weights=SIGMA2),
-    "dcar": Row(bp.DCAR, Y, options=DIRECTIONS, grow_with_weights=SIGMA2, faults=ROUNDING),
+    "dcar": Row(bp.DCAR, Y, options=DIRECTIONS, grow_with_weights=SIGMA2),
     "multilevel_iid": Row(bp.Multilevel, f"{Y} + (1 + x | area)", None),
     "multilevel_sar": Row(bp.Multilevel, f"{Y} + (1 | area)", options={"errors": "sar"}),
     "multilevel_ar1": Row(
@@ -86,16 +74,13 @@ MODELS = {
         options={"errors": "sar", "per_group": "sigma2"},
         costly=True,
     ),
-    "poisson_car": Row(
-        bp.CAR, f"count ~ {COUNT}", options=POISSON, grow_with_weights=SIGMA2, faults=ROUNDING
-    ),
+    "poisson_car": Row(bp.CAR, f"count ~ {COUNT}", options=POISSON, grow_with_weights=SIGMA2),
     "negative_binomial_groups": Row(
         bp.Multilevel,
         f"spread ~ {COUNT} + (1 | area)",
         None,
         {"family": "negative_binomial"},
         costly=True,
-        faults=SPARED,
     ),
     "binomial_error": Row(
         bp.SpatialError,
@@ -103,16 +88,32 @@ MODELS = {
         options={"family": "binomial", "trials": "total"},
         costly=True,
     ),
-    "bernoulli": Row(bp.OLS, f"ill ~ {TERMS}", None, {"family": "bernoulli"}, faults=SPARED),
+    "bernoulli": Row(bp.OLS, f"ill ~ {TERMS}", None, {"family": "bernoulli"}),
+    "crossed": Row(bp.Model, f"{Y} + (1 | area) + (1 | crew)", None),
+    "groups_and_lag": Row(bp.Model, f"{Y} + (1 | area)", options={"lag": True}, costly=True),
+    "reml": Row(bp.SpatialError, Y, fit={"method": "reml"}, costly=True),
+    "missing": Row(
+        bp.SpatialLag, f"patchy ~ {TERMS}", options={"missing": "integrate"}, costly=True
+    ),
+    "sar_term": Row(bp.Model, f"{Y} + sar(area)", "areas", costly=True),
+    "car_term_counts": Row(
+        bp.Model,
+        f"count ~ {COUNT} + car(area)",
+        "areas",
+        POISSON,
+        grow_with_weights=("sigma2[car(area)]",),
+        costly=True,
+    ),
+    "dcar_term": Row(
+        bp.Model,
+        f"{Y} + dcar(area)",
+        "areas",
+        DIRECTIONS,
+        grow_with_weights=("sigma2[dcar(area)]",),
+        costly=True,
+    ),
+    "ar1_counts": Row(bp.Model, f"count ~ {COUNT} + ar1(t)", None, POISSON, costly=True),
 }
-
-
-FAULTS = {
-    "float32": "The priors' variables take PyTensor's floatX, and the graph is in float64.",
-    "from_threads": Sometimes("Threads share the storage of one compiled function."),
-    "test_intervals_of_counts": "They are simulated from one random stream for all the rows.",
-}
-"""As a row's `faults`, for every row that does not give None in place of the reason."""
 
 
 def cases(applies=lambda row: True, slow=lambda row: False):

@@ -81,7 +81,7 @@ def test_earlier_calls(row):
     assert_same(result_of(row, original(), model.fit(**row.fit)), baseline(row), SAME_NUMBERS)
 
 
-@cases(slow=lambda row: not row.quick_sample)
+@cases(slow=lambda row: row is not MODELS["lag"])
 def test_seeded_draws_from_threads_and_after_other_calls(row):
     expected = draws_of(row.build(original()))
     model, other = fitted(row, original()).model, row.build(another_world())
@@ -129,9 +129,9 @@ def assert_same_elsewhere(row, results, sample):
 def test_optimised_python_with_float32(row, elsewhere):
     # The reverse order gives each model other earlier calls than it had in this process.
     quick = [
-        name + "+draws" * r.quick_sample for name, r in reversed(MODELS.items()) if not r.costly
+        name + "+draws" * (name == "lag") for name, r in reversed(MODELS.items()) if not r.costly
     ]
-    assert_same_elsewhere(row, elsewhere("-O float32", *quick), row.quick_sample)
+    assert_same_elsewhere(row, elsewhere("-O float32", *quick), row is MODELS["lag"])
 
 
 @cases(slow=lambda row: True)

@@ -61,7 +61,11 @@ def test_the_fit_is_the_maximum_of_the_dense_approximation(fitted):
 
 def test_the_recurrence_gives_the_same_gradient_as_a_dense_inverse(monkeypatch):
     twin = twins.Twin("binomial", *twins.table())
-    found, point = twin.model._engine.integral(np.array([0.1, 0.5, 0.6, 0.5, 1.0, 0.7, 0.2]))
+    likelihood = twin.model._estimator.likelihood
+    found, point = (
+        likelihood.integral,
+        likelihood.point(np.array([0.1, 0.5, 0.6, 0.25, 1, 0.49, 0.14])),
+    )
     expected = found.evaluate(point)[1]
     monkeypatch.setattr("bayespar._logdet.factor._SOLVES_UP_TO", 0)
     assert found.evaluate(point)[1] == pytest.approx(expected, rel=1e-8)

@@ -7,11 +7,14 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayespar as bp
-from bayespar._families import FAMILIES
-from bayespar._graph.latent import Standardise
-from bayespar._graph.program import Function, template, unconstrain, without_checks
-from bayespar._inference.latent import standardise
-from bayespar._inference.latent.pointwise import Sampled, integrate
+from bayespar._algebra.data import Data
+from bayespar._estimate.sample import posterior_program
+from bayespar._graph.compile import Function
+from bayespar._graph.model import template
+from bayespar._graph.sampler import sampler_graph
+from bayespar._likelihood import standardise
+from bayespar._likelihood.effects import DrawnEffects, integrate
+from bayespar._spec.families import FAMILIES
 from tests import dense
 from tests.latent import twins
 from tests.latent.twins import SIDS
@@ -19,15 +22,23 @@ from tests.latent.twins import SIDS
 
 def test_the_joint_density_is_the_dense_one(fitted):
     twin, fit = fitted
-    engine, params, rng = twin.model._engine, fit.params, np.random.default_rng(0)
-    program, _ = engine.posterior()
-    model, point = template(program.kind)[0], engine.layout.point(params.to_numpy())
-    effects = np.append(params[:2], 0.3 * rng.standard_normal(engine.layout.size))
-    values = unconstrain(program.kind)(
-        program.values, program.kind.unpack(point) | {"effects": effects}
-    )
-    terms = model.logp([model["effects"], model["y"]], jacobian=False, sum=False)
-    prior, likelihood = Function(model.value_vars, terms)(program.values, *values)
+    model, params, rng = twin.model.pymc, fit.params, np.random.default_rng(0)
+    names = [name for name in ("beta", "field", "group_effects") if name in model.named_vars]
+    values = {
+        n: 0.3 * rng.standard_normal(len(model.coords[model.named_vars_to_dims[n][0]]))
+        for n in names
+    }
+    values["beta"] = params.to_numpy()[:2]
+    effects, spec = np.concatenate(list(values.values())), twin.model._spec
+    for name in twin.model.var_names[1:]:
+        values[name] = params.to_numpy()[spec.places[name]].reshape([-1] * model[name].ndim)
+    at = {model[name]: value for name, value in values.items()}
+
+    def density(name, value):
+        logp = pm.logp(model[name], value)
+        return logp.eval(at, mode="FAST_COMPILE", on_unused_input="ignore")
+
+    prior, likelihood = sum(density(n, values[n]) for n in names), density("y", twin.y[twin.seen])
 
     eta, rest = twin.offset + twin.x @ effects[:2], effects[2:]
     priors, centred = twin.model.priors, [effects[:2] @ twin.x.mean(axis=0), effects[1]]
@@ -52,23 +63,20 @@ def test_the_standardising_map_is_exact_however_its_factor_is_cut(monkeypatch, u
     monkeypatch.setattr(standardise, "_UPDATES", updates)
     monkeypatch.setattr(standardise, "_BORDER", border)
     data, links = twins.table(30)
-    program, _ = bp.CAR("count ~ x", data, links, family="poisson")._engine.posterior()
-    model, rng = template(program.kind)[0], np.random.default_rng(0)
-    variable, z = model["effects"], model.rvs_to_values[model["effects"]]
-    change, inputs = Standardise(), variable.owner.inputs
-    x = change.backward(z, *inputs)
-    outputs = [x, change.log_jac_det(z, *inputs), change.forward(x, *inputs)]
-    mapping = Function(model.value_vars, model.replace_rvs_by_values(outputs))
-    logp = without_checks(model.logp())
-    density = Function(model.value_vars, [logp, *pt.grad(logp, model.value_vars)])
+    program = posterior_program(bp.CAR("count ~ x", data, links, family="poisson")._estimator)
+    graph, rng = sampler_graph(program.kind), np.random.default_rng(0)
+    form, named = program.kind.response, template(program.kind)
+    z, weights = pt.dvector(), pt.dvector()
+    mapping = Function([z, weights], standardise.standardise(z, weights, named.data))
+    density = Function(graph.inputs, [graph.logp, *graph.gradients])
     at, steps = rng.standard_normal(34), 1e-5 * np.eye(34)
 
     def call(function, flat):
-        return function(program.values, flat[0], flat[1:2], flat[2:])
+        return function(program.values, flat[:1], flat[1:2], flat[2:])
 
-    _, jacobian, back = call(mapping, at)
-    slopes = [call(mapping, at + h)[0] - call(mapping, at)[0] for h in 1e5 * steps[2:]]
-    assert back == pytest.approx(at[2:])
+    phi = form.weights({"rho": np.array([0.6]), "sigma2": np.array([0.8])}, Data(program.values))
+    x, jacobian = mapping(program.values, at[2:], phi)
+    slopes = [mapping(program.values, at[2:] + h, phi)[0] - x for h in np.eye(32)]
     assert jacobian == pytest.approx(np.linalg.slogdet(slopes)[1])
     expected = [(call(density, at + h)[0] - call(density, at - h)[0]) / 2e-5 for h in steps]
     assert np.concatenate(call(density, at)[1:], axis=None) == pytest.approx(
@@ -95,11 +103,11 @@ def test_each_units_own_effects_are_integrated_out_given_the_others(name):
     data, links = twins.table(30)
     formula = "count ~ x + (1 | own) + (1 | g)"
     data = data.assign(own=data.index, g=data.index % 3)
-    engine = dense.model(name, formula, data, links, family="poisson")._engine
+    spec = dense.model(name, formula, data, links, family="poisson")._spec
     theta = [0.7, 0.2] if name == "DCAR" else [0.6]
     effects = np.random.default_rng(0).normal(0, 0.5, 63)
     params = np.array([[2, 0.3, *theta, 0.5, 0.2, 0.4]])
-    found = Sampled(engine.design, engine.layout, engine.trials, params, effects[None])
+    found = DrawnEffects(spec, params, effects[None])
     precision = np.linalg.inv(
         dense.moments(name, links, data[["X", "Y"]].to_numpy(), np.zeros(30), theta, 0.5)[1]
     )
@@ -114,8 +122,8 @@ def test_each_units_own_effects_are_integrated_out_given_the_others(name):
     terms = stats.poisson(np.exp(grid)).logpmf(data["count"]) + stats.norm(
         mean, np.sqrt(1 / own + 0.2)
     ).logpdf(grid)
-    expected = logsumexp(terms[:, engine.seen], axis=0, b=0.005)
-    assert found.log_density(engine.seen)[0] == pytest.approx(expected, abs=1e-4)
+    expected = logsumexp(terms[:, spec.seen], axis=0, b=0.005)
+    assert found.log_density(spec.seen)[0] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespar as bp
 from bayespar._logdet import determinant
-from bayespar._structures import Conditional, Simultaneous
+from bayespar._precision import Conditional, Simultaneous
 
 from . import graphs as g
 

@@ -95,7 +95,7 @@ def test_observed_logp_is_the_dense_density_at_any_value(name, graph):
 @pytest.mark.parametrize("name", dense.MODELS)
 def test_simulated_responses_have_the_dense_moments(name):
     twin = Twin(name, n=15)
-    names = twin.model._engine.names
+    names = twin.model._spec.names
     point = np.array([0.5, 1.5, -0.2, *[0.7, -0.4][: len(names) - 4], 1.7])
     draws = twin.model.simulate(dict(zip(names, point, strict=True)), 40_000, random_seed=0)
     mean, cov = twin.moments(point)

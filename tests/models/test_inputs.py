@@ -119,6 +119,7 @@ def test_units_and_origins_do_not_matter(name, table, change, options):
         ("y / w ~ pop.total", ["Intercept", "pop.total"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The likelihood has a second peak")
 def test_small_and_awkward_formulas(name, table, formula, terms):
     data, weights = table
     more = {

@@ -10,8 +10,8 @@ import pytest
 from scipy import sparse
 
 import bayespar as bp
-from bayespar._inference import information
-from bayespar._structures import resolvent
+from bayespar._estimate import information
+from bayespar._precision import resolvent
 from tests import dense
 
 
@@ -19,7 +19,7 @@ def simulated(name, theta, weights, xy, seed=0):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"y": 0.0, "x": rng.standard_normal(len(xy)), "X": xy[:, 0], "Y": xy[:, 1]})
     model = dense.model(name, "y ~ x", data, weights)
-    truth = dict(zip(model._engine.names, [1, 2, *theta, 1], strict=True))
+    truth = dict(zip(model._spec.names, [1, 2, *theta, 1], strict=True))
     return data.assign(y=model.simulate(truth, random_seed=rng)[0])
 
 
@@ -185,4 +185,4 @@ def test_a_300_by_300_grid_needs_nothing_of_size_n_by_n_or_draws_by_n(name, thet
     tracemalloc.stop()
     assert peak < 700e6
     assert ((fit.params[2:-1] - theta).abs() < 4 * fit.bse[2:-1]).all()
-    assert (np.abs(model._engine.draws(posterior).mean(axis=0) - fit.params) < 0.2 * fit.bse).all()
+    assert (np.abs(dense.draws(model, posterior).mean(axis=0) - fit.params) < 0.2 * fit.bse).all()

@@ -177,7 +177,7 @@ def test_fits_survive_pickling_and_saving(tmp_path):
     ("formula", "options", "message"),
     [
         ("y ~ x", {}, "no group effects"),
-        ("y ~ x + (1 | g) + (1 | half)", {}, "crossed"),
+        ("y ~ x + (1 | g) + (1 | half)", {"errors": "ar1"}, "crossed"),
         ("y ~ x + (1 | t)", {}, "more units than effects"),
         ("y ~ x + (1 | one)", {}, "one group"),
         ("y ~ x + (1 | g) + (x | g)", {}, "same effect"),

@@ -16,12 +16,15 @@ np.fill_diagonal(RING, 0)
 def agrees(model, params, mean, cov):
     """The value, the gradient against its differences, and the moments of draws."""
     assert twin.llf(model, params) == pytest.approx(twin.logpdf(model._design.y, mean, cov), 1e-10)
-    process = model._engine.process
-    point, marginal = process.working(model._vector(params)), process.marginal
-    x = np.concatenate(point._replace(roots=process.effects.roots(point.roots)))
-    steps = 1e-6 * np.eye(len(x))
-    slopes = [(marginal.gradient(x + h)[0] - marginal.gradient(x - h)[0]) / 2e-6 for h in steps]
-    assert_allclose(marginal.gradient(x)[1], slopes, rtol=1e-6, atol=1e-6)
+    likelihood, x = (
+        twin.LogLikelihood(model._estimator.likelihood),
+        twin.as_vector(model._spec, params),
+    )
+    # A variance of zero has only one side.
+    inside = x != 0
+    steps = 1e-6 * np.eye(len(x))[inside]
+    slopes = [(likelihood(x + h) - likelihood(x - h)) / 2e-6 for h in steps]
+    assert_allclose(likelihood.with_score(x)[1][inside], slopes, rtol=1e-6, atol=1e-6)
     draws = model.simulate(params, 4000, random_seed=0).to_numpy()
     white = np.linalg.solve(np.linalg.cholesky(cov), draws - mean[:, None])
     assert np.abs(white.mean(axis=1)).max() < 5 / np.sqrt(4000)

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespar as bp
-from bayespar._graph.multilevel import covariance_roots
 from tests.dense import standardise
 from tests.multilevel import twin
 
@@ -31,7 +30,8 @@ def test_each_unit_is_predicted_from_all_the_others(name):
         np.diag(precision) ** -0.5,
     )
     assert_table(model.predict(twin.params(name)), centre, sd)
-    terms = model._engine.pointwise(model._vector(twin.params(name))[None])(np.arange(90))
+    point = twin.as_vector(model._spec, twin.params(name))[None]
+    terms = model._estimator.likelihood.pointwise(point, None).log_density(np.arange(90))
     assert_allclose(terms[0], -np.log(2 * np.pi * sd**2) / 2 - ((DATA.y - centre) / sd) ** 2 / 2)
 
 
@@ -147,15 +147,11 @@ def test_the_posterior_matches_quadrature():
 
 
 def test_the_prior_on_a_general_covariance_is_lkj():
-    engine, rng = (
-        bp.Multilevel("y ~ x + (0 + x + X + Y | g)", DATA)._engine,
-        np.random.default_rng(1),
-    )
-    values, marginal = engine._program()[0].values, engine.process.marginal
-    partials = rng.beta(values["partial_alpha"], values["partial_beta"], (3000, 3))
-    each = ({"group_sd": np.ones(3), "group_partial": partial} for partial in partials)
-    roots = (covariance_roots(free, lambda name, _: values[name]) for free in each)
-    parts = np.array([values["natural"] @ marginal.components(root) for root in roots])
+    import pymc as pm
+
+    graph = bp.Multilevel("y ~ x + (0 + x + X + Y | g)", DATA).pymc
+    graph = pm.do(graph, {"group_sd": np.ones(3)})
+    parts = pm.draw(graph["group_cov"], 3000, random_seed=1, mode="FAST_COMPILE")
     assert_allclose(parts[:, [0, 2, 5]], 1)
     for cov, first, second in ((1, 0, 2), (3, 0, 5), (4, 2, 5)):
         correlation = parts[:, cov] / np.sqrt(parts[:, first] * parts[:, second])

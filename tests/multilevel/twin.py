@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayespar._estimate.coordinates import LogLikelihood
+from bayespar._models.results import as_vector
 from tests.dense import standardise
 
 ERRORS = ("iid", "sar", "car", "lag", "simar", "ar1", "ma1", "random_walk")
@@ -87,13 +89,7 @@ def logpdf(y, mean, cov):
 
 def llf(model, given):
     """The value of the model's likelihood graph at parameters given by name."""
-    from bayespar._inference.multilevel.maximum import likelihood
-    from bayespar._inference.optimise import derivatives
-
-    process = model._engine.process
-    point = process.working(model._vector(given))
-    x = np.concatenate(point._replace(roots=process.effects.roots(point.roots)))
-    return derivatives(likelihood(process), x, np.zeros((len(x), 1)))[0]
+    return LogLikelihood(model._estimator.likelihood)(as_vector(model._spec, given))
 
 
 def condition(mean, cov, y, new):

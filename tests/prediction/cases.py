@@ -13,7 +13,7 @@ THETA = {"OLS": [], "SAC": [0.5, -0.3], "DCAR": [0.7, -0.2]}
 
 def parameters(model, name):
     """Arbitrary values, by name and as (beta, theta, sigma2)."""
-    names, theta = model._engine.names, THETA.get(name, [0.6])
+    names, theta = model._spec.names, THETA.get(name, [0.6])
     beta = np.cos(np.arange(len(names) - len(theta) - 1.0)) + 0.5
     return dict(zip(names, [*beta, *theta, 1.7], strict=True)), (beta, theta, 1.7)
 
@@ -32,9 +32,9 @@ def conditional(mean, cov, y, new):
 
 def posterior(model, draws):
     """Rows of parameters as the DataTree of one chain."""
-    beta, theta, sigma2 = model._engine.split(np.asarray(draws)[None])
+    beta, theta, sigma2 = model._spec.split(np.asarray(draws)[None])
     variables = {"beta": (("chain", "draw", "term"), beta), "sigma2": (("chain", "draw"), sigma2)}
-    for part, place in model._engine.dependence.parts:
+    for part, place in model._spec.dependence.parts:
         own = theta[..., place]
         variables[part.variable] = (
             (("chain", "draw", "direction"), own)

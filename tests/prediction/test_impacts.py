@@ -43,7 +43,7 @@ def test_impacts_equal_finite_differences_of_the_mean(name, scale, directed):
     model = dense.model(name, "y ~ 0 + x + z", data, weights, scale=scale, durbin=["z"])
     given, (beta, _, _) = cases.parameters(model, name)
     if scale == "none":
-        given |= dict.fromkeys(model._engine.dependence.names, 0.12)
+        given |= dict.fromkeys(model._spec.dependence.names, 0.12)
     w = scaled(weights, scale).matrix.toarray()
     spread = np.linalg.inv(np.eye(30) - (given["rho"] if name in ("SpatialLag", "SAC") else 0) * w)
 
@@ -141,7 +141,7 @@ def test_results_of_other_models_and_bad_values_are_refused():
 def test_counts_have_impacts_and_changes_on_the_scale_of_their_link():
     data, weights = dense.grid_b()
     model = bp.CAR("X ~ x", data, weights, durbin=True, family="poisson")
-    given = dict.fromkeys(model._engine.names, 0.5) | {"x": 2.0, "W.x": -0.7}
+    given = dict.fromkeys(model._spec.names, 0.5) | {"x": 2.0, "W.x": -0.7}
     table = model.impacts(given)
     np.testing.assert_allclose(table.loc["x", KINDS], [2, -0.7, 1.3])
     change = model.predict(given, data[["x"]] + 1, kind="change")
@@ -154,11 +154,11 @@ def test_a_multilevel_lag_spreads_within_its_groups_and_needs_one_rho():
     data["g"] = (data["X"] > 0.5).astype(int)
     arguments, options = ("y ~ x + (1 | g)", data, links), {"errors": "lag", "durbin": True}
     model = bp.Multilevel(*arguments, **options)
-    given = dict.fromkeys(model._engine.names, 0.5) | {"x": 2.0, "W.x": -0.7}
+    given = dict.fromkeys(model._spec.names, 0.5) | {"x": 2.0, "W.x": -0.7}
     within = dense.standardise(links * np.equal.outer(*[data["g"].to_numpy()] * 2))
     expected = dense_impacts(within, 2, -0.7, 0.5)[:, :3]
     np.testing.assert_allclose(model.impacts(given).loc["x", KINDS], expected.mean(axis=0))
     np.testing.assert_allclose(model.impacts(given, per_unit=True)[KINDS], expected, atol=1e-10)
     model = bp.Multilevel(*arguments, per_group="rho", **options)
     with pytest.raises(bp.InputError, match="rho for each group"):
-        model.impacts(dict.fromkeys(model._engine.names, 0.5))
+        model.impacts(dict.fromkeys(model._spec.names, 0.5))

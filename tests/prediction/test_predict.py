@@ -174,7 +174,7 @@ def test_a_posterior_gives_the_mixture_over_its_draws(name):
 def test_draws_beside_the_edge_do_not_spoil_the_rest(name):
     model, data, links = build(name)
     draws = cases.scatter(model, name)
-    draws[:, 3:-1] /= model._engine.dependence.reach(draws[:, 3:-1])[:, None]
+    draws[:, 3:-1] /= model._spec.dependence.reach(draws[:, 3:-1])[:, None]
     draws[:, 3:-1] *= np.random.default_rng(2).beta(6, 0.8, (len(draws), 1))
     each = [truth(name, data, links, row[:3], row[3:-1], row[-1])[1:] for row in draws]
     normals = stats.norm([mean for mean, _ in each], [np.sqrt(np.diag(cov)) for _, cov in each])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayespar as bp
-from bayespar._inference import optimise
+from bayespar._likelihood.search import Peak
 from tests import dense
 from tests.models.test_reference import columbus
 
@@ -32,15 +32,15 @@ def test_column_names_stay_text_in_a_notebook():
 
 
 def test_an_optimiser_that_stops_short_is_reported(monkeypatch):
-    monkeypatch.setattr(optimise, "_ATTEMPTS", 0)
-    monkeypatch.setattr("bayespar._inference.start._search_line", lambda *_: np.array([0.0]))
+    monkeypatch.setattr("bayespar._estimate.maximise._ATTEMPTS", 0)
     with pytest.warns(bp.SpatialWarning, match="did not converge"):
         fit = columbus("SpatialLag").fit()
     assert not fit.converged
 
 
 def test_the_graphs_optimiser_reaches_the_maximum_from_a_poor_start(monkeypatch, reference):
-    monkeypatch.setattr("bayespar._inference.start._search_line", lambda *_: np.array([-0.5]))
+    poor = [Peak(0.0, np.array([-0.5]))]
+    monkeypatch.setattr("bayespar._likelihood.search._search_line", lambda *_: poor)
     assert columbus("SpatialLag").fit().params.to_dict() == pytest.approx(
         reference["columbus_lag"]["params"], rel=1e-6
     )

@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 import bayespar as bp
-from bayespar._results.codec import decode, encode
+from bayespar._storage.codec import decode, encode
 
 
 def again(value):

@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import bayespar as bp
-from bayespar._inference import posterior as posteriors
-from bayespar._results.codec import to_bytes
+from bayespar._estimate import posterior as posteriors
+from bayespar._storage.codec import to_bytes
 
 FORMULA = "CRIME ~ INC + HOVAL"
 FILES = Path(__file__).parent / "files"
@@ -152,8 +152,8 @@ def test_a_changed_bit_is_noticed(saved):
 
 def test_a_newer_version_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayespar_format"] = 2
-    with pytest.raises(bp.InputError, match=r"version 2.*Upgrade"):
+        file.attrs["bayespar_format"] = 3
+    with pytest.raises(bp.InputError, match=r"version 3.*Upgrade"):
         bp.load(saved)
 
 

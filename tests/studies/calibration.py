@@ -91,7 +91,7 @@ def rank(trial, replication):
         # One short chain always has too few effective draws.
         warnings.simplefilter("ignore", bp.SpatialWarning)
         posterior = model.sample(DRAWS * thin, 1, rng, False, trial.method, **options)
-    values = np.vstack([params, model._engine.draws(posterior)[::thin]])
+    values = np.vstack([params, dense.draws(model, posterior)[::thin]])
     values = np.column_stack([values, trial.truth.loglik(values, y)])
     below = (values[1:] < values[0]).sum(axis=0)
     diverging = int(posterior["sample_stats"]["diverging"].sum()) if trial.method == "nuts" else 0
@@ -104,7 +104,7 @@ def ranks(name, method, replications, seed, priors=PRIORS, executor=None):
     model = dense.model(name, "y ~ x", truth.data, truth.weights, priors=priors)
     trial = Trial(truth, model, method, seed)
     rows = run_tasks(rank, trial, range(replications), executor=executor, label=name)
-    return pd.DataFrame(rows, columns=[*model._engine.names, "log-likelihood", "divergences"])
+    return pd.DataFrame(rows, columns=[*model._spec.names, "log-likelihood", "divergences"])
 
 
 def pvalues(table):

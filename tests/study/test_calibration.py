@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespar as bp
-from bayespar._structures import Dependence
+from bayespar._precision import Dependence
 from tests import dense
 from tests.studies import calibration
 from tests.studies.calibration import MODELS, PRIORS, Truth, pvalues, ranks
@@ -59,6 +59,6 @@ def test_a_sampler_that_ignores_the_data_is_caught_by_the_likelihood_alone(monke
     truth, rng = Truth("CAR"), np.random.default_rng(1)
     prior = lambda *_: np.array([truth.draw_params(rng) for _ in range(calibration.DRAWS)])  # noqa: E731
     monkeypatch.setattr(bp.CAR, "sample", lambda *_: None)
-    monkeypatch.setattr("bayespar._inference.lattice.LatticeEngine.draws", prior)
+    monkeypatch.setattr("tests.dense.draws", prior)
     found = pvalues(ranks("CAR", "exact", 40, seed=1))
     assert found["log-likelihood"] < LEVEL < found.drop("log-likelihood").min()

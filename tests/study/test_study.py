@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayespar as bp
-from bayespar._inference.lattice import LatticeEngine
+from bayespar._estimate.fit import estimate
 from tests import dense
 from tests.studies.common import lattice
 
@@ -142,15 +142,13 @@ def test_estimates_on_a_bound_are_counted_and_have_no_interval(grid):
 
 
 def test_failures_are_counted_shown_and_left_out_of_the_figures(grid, car, monkeypatch):
-    fit = LatticeEngine.fit
-
-    def fragile(engine, *arguments):
-        first = engine.design.y[0]
-        if "rho" in engine.names and first > 0.5:
+    def fragile(estimator, *arguments):
+        first, spatial = estimator.spec.design.y[0], "rho" in estimator.spec.names
+        if spatial and first > 0.5:
             raise np.linalg.LinAlgError(f"Singular <at> {first:.3f}")
-        return replace(fit(engine, *arguments), converged="rho" not in engine.names or first > -0.5)
+        return replace(estimate(estimator, *arguments), converged=not spatial or first > -0.5)
 
-    monkeypatch.setattr(LatticeEngine, "fit", fragile)
+    monkeypatch.setattr("bayespar._models.model.estimate", fragile)
     study = bp.Study(car, TRUTH, {"car": car, "ols": bp.OLS("y ~ X", grid[0])}, 20, random_seed=8)
     first = np.array([study.response(r).iloc[0] for r in range(20)])
     good = np.abs(first) < 0.5

@@ -1,0 +1,138 @@
+"""`Model.predict`, and predictions of units that a fit never saw."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._analysis import normals
+from bayespar._analysis.lattice_rows import changed_rows, lattice_rows
+from bayespar._analysis.new_rows import NewRows
+from bayespar._analysis.predictors import KINDS, LatticeRows, lattice_predictions
+from bayespar._analysis.rates import held_out_counts, rate_predictions
+from bayespar._analysis.uncertainty import COLUMNS, Normal, Uncertainty
+from bayespar._errors import InputError, choose, examples, warn
+from bayespar._estimate.estimator import Estimator
+from bayespar._estimate.nuts import Settings
+from bayespar._likelihood import MarginalLikelihood
+from bayespar._spec.spec import Spec
+
+_OF_NEW_UNITS = ("weights", "error_weights", "coords", "case_weights")
+
+
+def _kinds(spec: Spec, has_data: bool) -> tuple[str, ...]:
+    if spec.reducible:
+        return KINDS
+    whole_map = ["mean"] * (spec.groups is None)
+    return ("conditional", "group", "trend", *["fitted"] * (not has_data), *whole_map, "change")
+
+
+def _check_options(spec: Spec, kind: str, has_data: bool, options: Mapping[str, object]) -> None:
+    choose("kind", kind, _kinds(spec, has_data) if spec.family is None else ["change"])
+    own = {"error_weights": spec.options.error_weights, "coords": spec.options.points}
+    for name in options:
+        choose("option", name, _OF_NEW_UNITS)
+        if not has_data or kind == "change":
+            raise InputError(
+                f"{name}= describes new units. Pass their rows as data, or leave it out."
+            )
+        if options[name] is not None and own.get(name, True) is None:
+            raise InputError(f"This model was built without {name}. Leave {name}= out.")
+    if kind == "change" and not has_data:
+        raise InputError('kind="change" needs the changed rows. Pass them as data.')
+
+
+def predict(
+    estimator: Estimator,
+    known: Callable[[bool], Uncertainty],
+    data: pd.DataFrame | None,
+    id: str | None,
+    kind: str | None,
+    alpha: float,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """`known` gives what the result says of the parameters; if asked, with t intervals."""
+    spec, design = estimator.spec, estimator.spec.design
+    if spec.family is not None and kind != "change":
+        threshold, seed = options.pop("threshold", None), options.pop("random_seed", 0)
+        if unknown := [*options, *["kind"] * (kind is not None)]:
+            raise InputError(
+                f'{examples(unknown)} has no meaning for family="{spec.family.name}". Its '
+                "predictions take alpha, id, threshold and random_seed. To predict a new place, "
+                "fit with its response missing."
+            )
+        rows, rng = (
+            None if data is None else NewRows(data, id),
+            Settings(random_seed=seed).generator(),
+        )
+        return rate_predictions(spec, known(False), rows, alpha, threshold, rng)
+    kind = "conditional" if kind is None else kind
+    _check_options(spec, kind, data is not None, options)
+    rows, ids = None if data is None else NewRows(data, id, **options), design.ids
+    if spec.reducible or kind in ("mean", "change"):
+        units = LatticeRows.of(spec)
+        if rows is not None:
+            units, ids = (
+                (changed_rows(spec, rows), ids)
+                if kind == "change"
+                else lattice_rows(spec, rows, kind)
+            )
+        table = lattice_predictions(
+            spec, units, known(spec.reducible and kind != "change"), kind, alpha
+        )
+    else:
+        likelihood = estimator.likelihood
+        assert isinstance(likelihood, MarginalLikelihood)
+        if rows is not None:
+            normal, ids = normals.new_rows(likelihood, rows, kind)
+        elif kind == "fitted":
+            normal = normals.fitted_values(likelihood)
+        else:
+            normal = normals.own_rows(likelihood, kind, np.arange(len(ids)))
+        table = averaged(spec, normal, known(False), alpha)
+        table.attrs["kind"] = kind
+    if data is None:
+        table.attrs["mspe"] = float(np.nanmean((design.y - table["mean"].to_numpy()) ** 2))
+    return table.set_axis(ids)
+
+
+def averaged(spec: Spec, normal: Normal, known: Uncertainty, alpha: float) -> pd.DataFrame:
+    """`COLUMNS`, with what is unknown of the parameters carried through."""
+    try:
+        table = pd.DataFrame(known.average(normal, alpha), columns=list(COLUMNS))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "With the new units' links, rho lies outside the region in which the model is valid. "
+            'Use a scale that keeps the range of rho, such as "row".'
+        ) from None
+    if known.unknown(list(range(len(spec.design.names)))):
+        warn("The fit lacks valid standard errors, so these have no intervals. Use sample().")
+        table[list(COLUMNS[1:])] = np.nan
+    table.attrs = {"alpha": alpha, "uncertainty": known.description}
+    return table
+
+
+def held_out(
+    spec: Spec, hidden: np.ndarray, fitted: Callable[[Spec], Uncertainty], alpha: float
+) -> pd.DataFrame:
+    """`COLUMNS` and the response's `log_density`, for the masked units that have one.
+
+    `fitted` fits a model. A complete Gaussian one is cut to the other units, as a user with only
+    those would fit it. In any other, a unit without a response keeps its place.
+    """
+    design, units = spec.design, np.flatnonzero(hidden & ~np.isnan(spec.design.y))
+    y, blind = design.y[units], spec.with_response(np.where(hidden, np.nan, design.y))
+    if spec.family is not None:
+        return held_out_counts(blind, fitted(blind), units, y, alpha).set_axis(design.ids[units])
+    smaller = spec.subset(~hidden) if spec.complete else blind
+    if spec.reducible:
+        rows = replace(LatticeRows.of(spec, units), y=blind.design.y)
+        table = lattice_predictions(smaller, rows, fitted(smaller), "conditional", alpha)
+    else:
+        normal = normals.given_the_others(MarginalLikelihood(blind), units)
+        table = averaged(smaller, normals.carried(normal, smaller, blind), fitted(smaller), alpha)
+    z = (y - table["mean"]) / table["sd"]
+    table["log_density"] = -0.5 * (np.log(2 * np.pi * table["sd"] ** 2) + z**2)
+    return table.set_axis(design.ids[units])

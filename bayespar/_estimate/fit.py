@@ -1,0 +1,151 @@
+"""Each method of `Model.fit`, as an `Estimate`."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayespar._errors import InputError
+from bayespar._estimate.bounds import bound_messages
+from bayespar._estimate.coordinates import LogLikelihood
+from bayespar._estimate.de_leeuw import RELAXED, relaxed_maximum
+from bayespar._estimate.estimator import Estimator, verified_maximum
+from bayespar._estimate.information import expected_covariance
+from bayespar._estimate.least_squares import INCONSISTENT, WithoutJacobian
+from bayespar._estimate.maximise import Maximum
+from bayespar._estimate.requirements import DE_LEEUW, require
+from bayespar._estimate.robust import require_innovations, robust_covariance
+from bayespar._likelihood import MarginalLikelihood, ReducedLikelihood
+from bayespar._likelihood.base import Fixed
+from bayespar._spec.spec import Spec
+from bayespar._spec.terms import starts
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A maximum. `warnings` are raised and are lines of the summary; `notes` are only the latter.
+
+    `facts` describe the computation, `extras` holds what one method adds, such as its `history`,
+    and `fixed` names the parameters that were not estimated.
+    """
+
+    params: np.ndarray
+    cov: np.ndarray
+    llf: float
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+    extras: dict[str, object] = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()
+
+
+def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
+    require(spec, "fit", method)
+    require(spec, "cov", cov)
+    if cov != "observed" and method == "least-squares":
+        raise InputError("An inconsistent estimate has no standard errors. Leave cov= out.")
+    if cov != "observed" and method != "ml":
+        reason = "ignores the priors" if method == "map" else "is for maximum likelihood"
+        raise InputError(f'cov="{cov}" {reason}. Use cov="observed" with method="{method}".')
+    if cov == "robust":
+        require_innovations(spec)
+    if fixed and method in DE_LEEUW:
+        raise InputError(f'method="{method}" estimates every parameter. Use "ml" with fixed=.')
+    if method == "reml" and any(j < len(spec.design.names) for j in fixed):
+        raise InputError(
+            "REML integrates the coefficients out, so none can be fixed. Write a known one into "
+            "the formula, as in offset(2 * x)."
+        )
+    if spec.family is not None and method == "ml" and len(spec.seen) <= len(spec.design.names):
+        raise InputError(
+            f"There are {len(spec.seen)} responses for {len(spec.design.names)} coefficients. "
+            "Use fewer terms."
+        )
+
+
+def estimate(estimator: Estimator, method: str, cov: str, fixed: Fixed) -> Estimate:
+    check_method(estimator.spec, method, cov, fixed)
+    if method != "ml" or fixed:
+        estimator = estimator.restarted()
+    spec, likelihood, extras = estimator.spec, estimator.likelihood, dict[str, object]()
+    facts, warnings = list[tuple[str, str]](), list[str]()
+    if method == "least-squares":
+        return _least_squares(estimator, fixed)
+    if method in DE_LEEUW:
+        assert isinstance(likelihood, MarginalLikelihood)
+        found, history = relaxed_maximum(likelihood, method)
+        extras["history"], facts = history, [("Iterations", f"{len(history) - 1:,}")]
+        if not (converged := found.distance < RELAXED):
+            warnings.append(f'"{method}" is slow where a variance is near zero. Try method="ml".')
+    else:
+        if method == "reml":
+            found = _restricted_maximum(estimator, fixed)
+        elif method == "map":
+            found = verified_maximum(likelihood, fixed, estimator.priors)
+        else:
+            found = verified_maximum(likelihood, fixed) if fixed else estimator.maximum
+        converged = found.converged
+    matrix = found.cov
+    if cov == "expected":
+        matrix, facts = expected_covariance(spec, found.params, found.invalid)
+    elif cov == "robust" and np.isfinite(matrix).all():
+        matrix, facts, warnings = robust_covariance(spec, found)
+    matrix[found.invalid] = matrix[:, found.invalid] = np.nan
+    on_bounds, notes = bound_messages(spec, found, np.sqrt(np.abs(np.diag(matrix))), fixed)
+    if not converged:
+        on_bounds.insert(
+            0,
+            "The optimiser did not converge, so do not trust these estimates. "
+            "Simplify the model, or use sample().",
+        )
+    approximation, caution = _laplace_messages(spec)
+    facts = [*likelihood.facts(), *approximation, *facts]
+    said = tuple(on_bounds + warnings), tuple(notes + caution), tuple(facts)
+    names = tuple(spec.names[j] for j in sorted(fixed))
+    return Estimate(found.params.copy(), matrix, found.llf, converged, *said, extras, names)
+
+
+def _restricted_maximum(estimator: Estimator, fixed: Fixed) -> Maximum:
+    """REML. beta's covariance is that of least squares given the rest, plus what a lag moves."""
+    spec, likelihood = estimator.spec, MarginalLikelihood(estimator.spec, restricted=True)
+    beta, ordinary = spec.places["beta"], estimator.likelihood
+    # On a lattice, the whole region can be searched for the ordinary likelihood's peaks.
+    begin = ordinary.starts(fixed, None) if spec.reducible else []
+    found = verified_maximum(
+        likelihood, {**fixed, **dict.fromkeys(range(beta.stop), 0.0)}, starts=begin
+    )
+    mean, cov, slopes = likelihood.coefficients_given(found.params)
+    params, change, invalid = found.params.copy(), spec.coefficients.change, found.invalid.copy()
+    params[beta], invalid[beta] = change @ mean, False
+    axes = np.hstack([found.axes, np.zeros((len(params), beta.stop))])
+    axes[beta] = change @ slopes.T @ axes[beta.stop : beta.stop + len(slopes)]
+    axes[beta, found.axes.shape[1] :] = change @ np.linalg.cholesky(cov)
+    return replace(found, params=params, axes=axes, invalid=invalid)
+
+
+def _least_squares(estimator: Estimator, fixed: Fixed) -> Estimate:
+    spec = estimator.spec
+    foil = ReducedLikelihood(replace(spec, dependence=WithoutJacobian.of(spec.dependence)))
+    found, warnings = verified_maximum(foil, fixed), [INCONSISTENT]
+    if found.held.any():
+        warnings.append("The sum of squares is least on the bound of the region, or beyond it.")
+    llf, unknown = LogLikelihood(estimator.likelihood)(found.params), found.cov * np.nan
+    said, names = (
+        (tuple(warnings), (), tuple(foil.facts())),
+        tuple(spec.names[j] for j in sorted(fixed)),
+    )
+    return Estimate(found.params, unknown, llf, found.converged, *said, {}, names)
+
+
+def _laplace_messages(spec: Spec) -> tuple[list[tuple[str, str]], list[str]]:
+    """A fact, and a note where the approximation is known to be poor."""
+    if spec.family is None or not spec.terms:
+        return [], []
+    y, size = spec.design.y[spec.seen], starts(spec.terms)[-1]
+    events = np.minimum(y, spec.trials[spec.seen] - y) if spec.family.link == "logit" else y
+    note = (
+        "With binary responses or few events for each effect, Laplace's approximation can bias the "
+        "variances. sample() does not use it."
+    )
+    poor = spec.family.name == "bernoulli" or events.sum() < 2 * size
+    return [("Likelihood", f"Laplace approximation, over {size:,} effects")], [note] * bool(poor)

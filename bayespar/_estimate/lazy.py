@@ -1,0 +1,94 @@
+"""Arrays of a posterior that are computed when they are read."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bayespar._errors import InputError, warn
+
+_READ_VALUES = 250_000_000
+
+ByUnit = Callable[[np.ndarray], np.ndarray]
+"""From the positions of some units to their values, (chains * draws, units)."""
+
+
+def unit_blocks(units: int, draws: int, values: int = 1_000_000) -> list[slice]:
+    """Runs of units that hold about this many values each."""
+    width = max(values // draws, 1)
+    return [slice(first, first + width) for first in range(0, units, width)]
+
+
+class _Lazy(BackendArray):
+    shape: tuple[int, ...]
+
+    def __deepcopy__(self, _: object) -> "_Lazy":
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple) -> np.ndarray:
+        raise NotImplementedError
+
+    def variable(self, *dimensions: str) -> xr.Variable:
+        return xr.Variable(("chain", "draw", *dimensions), indexing.LazilyIndexedArray(self))
+
+
+class OnDemand(_Lazy):
+    """A (chain, draw, unit) array over the units at `positions`, which computes those asked for."""
+
+    def __init__(
+        self, function: ByUnit, positions: np.ndarray, shape: tuple[int, ...], dtype: type = float
+    ) -> None:
+        self.function, self.positions = function, positions
+        self.shape, self.dtype = (*shape, len(positions)), np.dtype(dtype)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        chains, draws, units = (
+            np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)
+        )
+        rows = np.add.outer(chains * self.shape[1], draws)
+        if rows.size * units.size > _READ_VALUES:
+            raise InputError(
+                f"These pointwise values would take {rows.size * units.size * 8e-9:.1f} GB at "
+                "once. Use bayespar.loo, bayespar.compare or model.save, which work in chunks or "
+                "leave them out; or select fewer units or draws."
+            )
+        flat = self.positions[np.atleast_1d(units)]
+        found = np.empty((*rows.shape, len(flat)), self.dtype)
+        for block in unit_blocks(len(flat), self.shape[0] * self.shape[1]):
+            found[..., block] = self.function(flat[block])[rows]
+        return found.reshape(rows.shape + units.shape)
+
+
+class LogPrior(_Lazy):
+    """The log prior of a variable's draws: an array, or a function that gives it.
+
+    ArviZ's power-scaling reads it, and takes the sum of the pointwise log-likelihood for the joint
+    one. Where the units are `dependent` that is wrong, and this is the one place to say so.
+    """
+
+    def __init__(
+        self, values: np.ndarray | Callable[[], np.ndarray], shape: tuple[int, ...], dependent: bool
+    ) -> None:
+        self.values, self.dependent = values, dependent
+        self.shape, self.dtype = shape, np.dtype(float)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        callers = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
+        if self.dependent and any(c.startswith("arviz") and "psense" in c for c in callers):
+            warn(
+                "ArviZ's sensitivity to the prior is right here, but not that to the likelihood, "
+                "or the diagnosis: it sums densities that are each given the other units. Use "
+                "model.sensitivity(posterior)."
+            )
+        found = (self.values() if callable(self.values) else self.values).reshape(self.shape)
+        for axis, part in reversed(list(enumerate(key))):
+            found = found[(slice(None),) * axis + (part,)]
+        return found

@@ -1,0 +1,192 @@
+"""Draws as a DataTree that ArviZ reads as it is, and back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespar._errors import InputError, warn
+from bayespar._estimate.convergence import convergence_warnings
+from bayespar._estimate.estimator import Estimator
+from bayespar._estimate.lazy import LogPrior, OnDemand
+from bayespar._estimate.nuts import Draws
+from bayespar._likelihood.pointwise import Pointwise
+from bayespar._spec.parameters import Parameter, Variance
+from bayespar._spec.priors import free_variables, variable_values
+from bayespar._spec.spec import FIELD, EffectVariable, Spec
+from bayespar._spec.variables import Priors, Variable
+
+STORED_VALUES = 5_000_000
+"""Past this many draws times units, pointwise values are computed when they are read."""
+_MISMATCH = "The result is of another model. Give a fit or a posterior of this one."
+
+Arrays = Mapping[str, np.ndarray]
+"""Variables by name, each (chain, draw, ...)."""
+
+
+def coordinates(spec: Spec, priors: Priors) -> tuple[dict[str, Sequence[object]], dict[str, str]]:
+    """The labels of each dimension, and the dimension of each variable that is a vector."""
+    labels: dict[str, Sequence[object]] = {"unit": spec.design.ids}
+    labels |= {} if spec.complete else {"observed_unit": spec.design.ids[spec.seen]}
+    dimensions = {}
+    parts: list[Parameter | Variable | EffectVariable]
+    parts = [*spec.parameters, *free_variables(spec, priors), *spec.effect_variables]
+    for part in parts:
+        if part.dimension is not None:
+            labels[part.dimension], dimensions[part.name] = part.labels, part.dimension
+    if spec.groups is not None:
+        # The groups keep the type of their labels, where a parameter's name has them as text.
+        groups = pd.Series(spec.groups[1], spec.groups[1].map(str))
+        labels |= {
+            d: pd.Index(groups[list(labels[d])]) for d in ("group", "linked_group") if d in labels
+        }
+    return labels, dimensions
+
+
+def arrays_of(posterior: xr.DataTree) -> dict[str, np.ndarray]:
+    variables = posterior["posterior"].data_vars.items()
+    return {str(n): v.transpose("chain", "draw", ...).to_numpy() for n, v in variables}
+
+
+def _side_by_side(arrays: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
+    count = int(np.prod(next(iter(arrays.values())).shape[:2]))
+    if any(name not in arrays or arrays[name].size != count * size for name, size in sizes.items()):
+        raise InputError(_MISMATCH)
+    parts = [arrays[name].reshape(count, size) for name, size in sizes.items()]
+    return parts[0] if len(parts) == 1 else np.hstack([np.zeros((count, 0)), *parts])
+
+
+def stack(spec: Spec, arrays: Arrays) -> np.ndarray:
+    """The parameters, with one row for each draw."""
+    return _side_by_side(arrays, {p.name: len(p.names) for p in spec.parameters})
+
+
+def stack_effects(spec: Spec, arrays: Arrays) -> np.ndarray:
+    """A count model's effects, with one row for each draw."""
+    return _side_by_side(arrays, {v.name: len(v.labels) for v in spec.effect_variables})
+
+
+def pointwise_of(estimator: Estimator, arrays: Arrays) -> Pointwise:
+    spec = estimator.spec
+    return estimator.likelihood.pointwise(stack(spec, arrays), stack_effects(spec, arrays))
+
+
+def labels_of(values: Sequence[object]) -> np.ndarray:
+    """Numbers, or else plain text, which NetCDF can store."""
+    index = pd.Index(values)
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
+
+
+def _joined(spec: Spec, priors: Priors, arrays: Arrays) -> dict[str, np.ndarray]:
+    """A count model's `effects`, `scales` and `partial_shares`: other variables, side by side."""
+    if spec.family is None or any(t.grouping is None and t.name != FIELD for t in spec.terms):
+        return {}
+    parts = [arrays["beta"], *(arrays[variable.name] for variable in spec.effect_variables)]
+    found, params = {"effects": np.concatenate(parts, axis=2)}, stack(spec, arrays)
+    values, scales = variable_values(spec, priors, params), []
+    for parameter in spec.parameters:
+        if isinstance(parameter, Variance):
+            scales.append(np.sqrt(params[:, spec.places[parameter.name]]))
+        elif parameter.name == "group_cov":
+            scales.append(values["group_sd"])
+    if scales:
+        found["scales"] = np.hstack(scales).reshape(*found["effects"].shape[:2], -1)
+    return found | (
+        {"partial_shares": arrays["group_partial"]} if "group_partial" in arrays else {}
+    )
+
+
+def pointwise_groups(
+    estimator: Estimator, arrays: Arrays, axes: Mapping[str, np.ndarray], seed: int
+) -> dict[str, xr.Dataset]:
+    """log_likelihood and posterior_predictive, neither of which is computed yet.
+
+    Both are of each unit given the others, so ArviZ's checks by leave-one-out are right. Units
+    whose response is missing are left out.
+    """
+    spec, shape, pointwise = (
+        estimator.spec,
+        arrays["beta"].shape[:2],
+        pointwise_of(estimator, arrays),
+    )
+    units = {**axes, "unit": labels_of(spec.design.ids[spec.seen])}
+    densities = OnDemand(pointwise.log_density, spec.seen, shape)
+    draw = partial(pointwise.replicates, seed=seed)
+    replicates = OnDemand(draw, spec.seen, shape, np.int64 if spec.family else float)
+    return {
+        "log_likelihood": xr.Dataset({"y": densities.variable("unit")}, units),
+        "posterior_predictive": xr.Dataset(
+            {"y": replicates.variable("unit")}, units, {"seed": seed}
+        ),
+    }
+
+
+def log_prior(
+    spec: Spec, like: xr.DataArray, values: np.ndarray | Callable[[], np.ndarray]
+) -> xr.Variable:
+    """One variable of that group."""
+    dependent = bool(spec.terms or spec.region.size)
+    return LogPrior(values, like.shape, dependent).variable(*map(str, like.dims[2:]))
+
+
+def _log_priors(estimator: Estimator, posterior: xr.Dataset) -> xr.Dataset:
+    """Those of the parameters alone: the density of a term's effects is part of the model."""
+    found, spec = {}, estimator.spec
+    sigma2 = posterior["sigma2"].to_numpy() if spec.coefficients.conjugate else 1.0
+    for variable in free_variables(spec, estimator.priors):
+        draws = posterior[variable.name]
+        entries = draws.to_numpy().reshape(*draws.shape[:2], len(variable.priors))
+        found[variable.name] = log_prior(
+            spec, draws, partial(variable.log_density, entries, sigma2)
+        )
+    return xr.Dataset(found, posterior[list(found)].coords)
+
+
+def build_posterior(
+    estimator: Estimator, found: Draws, warnings: Sequence[str], seed: int
+) -> xr.DataTree:
+    """All the groups, with warnings about the draws' quality."""
+    spec, design = estimator.spec, estimator.spec.design
+    arrays = dict(sorted(found.values.items(), key=lambda item: item[0] != "beta"))
+    axes = dict(zip(("chain", "draw"), map(np.arange, arrays["beta"].shape), strict=False))
+    labels, dimensions = coordinates(spec, estimator.priors)
+    warnings = [*warnings, *convergence_warnings(found)]
+    joined, first = _joined(spec, estimator.priors, arrays), len(design.names)
+    for variable in spec.effect_variables if joined else ():
+        # Views, so that the effects are held once.
+        arrays[variable.name] = joined["effects"][..., first:][..., variable.place]
+    dimensions |= {name: f"{name}_dim_0" for name in joined}
+
+    def group(arrays: Arrays) -> xr.Dataset:
+        own = {name: [dimensions[name]] if name in dimensions else [] for name in arrays}
+        used = {d: labels_of(labels[d]) for each in own.values() for d in each if d in labels}
+        return xr.Dataset(
+            {n: (("chain", "draw", *own[n]), v) for n, v in arrays.items()}, axes | used
+        )
+
+    derived = pointwise_groups(estimator, arrays, axes, seed)
+    if derived["log_likelihood"]["y"].size <= STORED_VALUES:
+        derived["log_likelihood"].load()
+    # ArviZ draws counts as counts only if they are integers.
+    y = design.y[spec.seen].astype(np.int64 if spec.family else float)
+    groups = {
+        "posterior": group(arrays | joined),
+        "observed_data": xr.Dataset({"y": ("unit", y)}, {"unit": labels_of(design.ids[spec.seen])}),
+        **derived,
+        **({"sample_stats": group(found.stats)} if found.stats else {}),
+    }
+    groups["log_prior"] = _log_priors(estimator, groups["posterior"])
+    groups["posterior"].attrs = {
+        "inference_library": "bayespar",
+        "formula": design.formula,
+        "response": design.response,
+        "computation": "\n".join(
+            f"{label}: {text}" for label, text in estimator.likelihood.facts()
+        ),
+        "warnings": "\n".join(warnings),
+    }
+    for warning in warnings:
+        warn(warning)
+    return xr.DataTree.from_dict(groups)

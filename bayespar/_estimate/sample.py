@@ -1,0 +1,104 @@
+"""A model's posterior: its PyMC model, and draws by NUTS or by quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayespar._errors import InputError
+from bayespar._estimate import exact, nuts
+from bayespar._estimate.estimator import Estimator
+from bayespar._estimate.modes import missed_modes
+from bayespar._estimate.nuts import Draws, Settings
+from bayespar._estimate.posterior import build_posterior, coordinates, stack
+from bayespar._estimate.requirements import require
+from bayespar._graph.model import Program, program
+from bayespar._likelihood import ReducedLikelihood
+from bayespar._likelihood.widening import piled_draws
+from bayespar._precision.region import until_verified
+from bayespar._spec.priors import free_variables, variable_values
+
+_MANY_EFFECTS = 1000
+
+
+def posterior_program(estimator: Estimator, whole: bool = False) -> Program:
+    """The graph with its priors, and a start for each variable. See `variable_data` for `whole`."""
+    spec, priors, centre = estimator.spec, estimator.priors, estimator.centre
+    form, data = estimator.likelihood.posterior(centre, priors)
+    (kind, values), first = (
+        program(spec, form, priors, whole),
+        variable_values(spec, priors, centre),
+    )
+    for variable in free_variables(spec, priors):
+        values[f"{variable.name}.start"] = first[variable.name].reshape(
+            (-1,) if variable.dimension else ()
+        )
+    return Program(kind, values | data)
+
+
+def pymc_model(estimator: Estimator) -> pm.Model:
+    kind, values = posterior_program(estimator, whole=True)
+    own = Program(kind, values | {"likelihood": estimator.likelihood})
+    return own.model(coordinates(estimator.spec, estimator.priors)[0])
+
+
+def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree:
+    require(estimator.spec, "sample", method)
+    estimator, rng = estimator.restarted(), settings.generator()
+    settings, attributes = replace(settings, random_seed=rng), dict[str, object]()
+    if method == "exact":
+        found, warnings, attributes = _by_quadrature(estimator, settings)
+    else:
+        found, warnings = _by_nuts(estimator, settings)
+    spec = estimator.spec
+    warnings += piled_draws(spec.region, stack(spec, found.values)[:, spec.spatial])
+    tree = build_posterior(estimator, found, warnings, int(rng.integers(2**31)))
+    tree["posterior"].attrs.update(attributes)
+    return tree
+
+
+def _by_nuts(estimator: Estimator, settings: Settings) -> tuple[Draws, list[str]]:
+    spec = estimator.spec
+    if spec.family is not None:
+        # With many effects the posterior is nearly normal, and longer steps are safe.
+        many = any(t.between.size and len(t.levels) > _MANY_EFFECTS for t in spec.terms)
+        accept = settings.target_accept or (0.8 if many else 0.9)
+        settings = replace(settings, tune=settings.tune or 300, target_accept=accept)
+    found, verified = until_verified(
+        lambda: nuts.sample(posterior_program(estimator), settings),
+        lambda found: spec.region.verify(stack(spec, found.values)[:, spec.spatial]),
+    )
+    warnings = missed_modes(estimator, found)
+    if not verified:
+        warnings.append(
+            "The draws kept leaving the range in which the log-determinant was verified."
+        )
+    return found, warnings
+
+
+def _by_quadrature(
+    estimator: Estimator, settings: Settings
+) -> tuple[Draws, list[str], dict[str, object]]:
+    """Independent draws, with the log marginal likelihood."""
+    if settings.tune is not None or settings.target_accept is not None:
+        raise InputError('tune and target_accept belong to NUTS. Leave them out with "exact".')
+    spec, priors, likelihood = estimator.spec, estimator.priors, estimator.likelihood
+    assert isinstance(likelihood, ReducedLikelihood)
+    rng, shape = settings.generator(), (settings.chains, settings.draws)
+    chances = rng.random((settings.chains * settings.draws, spec.dependence.size))
+    integral, theta, warnings = exact.integrate(likelihood, priors, chances)
+    beta, sigma2 = integral.conjugate.draw(theta, rng)
+    values = variable_values(spec, priors, np.column_stack([beta, theta, sigma2]))
+    vectors = {variable.name for variable in free_variables(spec, priors) if variable.dimension}
+    values = {
+        name: own.reshape(shape + own.shape[1:] * (name in vectors))
+        for name, own in (values | {"sigma2": sigma2[:, None]}).items()
+    }
+    attributes = {
+        "sampling_method": "exact",
+        "log_marginal_likelihood": integral.log_value,
+        "integration_error": integral.error,
+        "improper_priors": ", ".join(exact.improper(spec, priors)),
+    }
+    return Draws(values, {}), warnings, attributes

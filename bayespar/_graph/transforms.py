@@ -1,0 +1,118 @@
+"""Changes of variable from the whole line, in which samplers move. `forward` takes numbers too."""
+
+from collections.abc import Callable
+
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayespar._algebra.data import Data, Numeric
+from bayespar._threads import building_graphs
+
+
+class Bounded(Transform):
+    """value = lower + e / (1 + e / width), with e = unit exp(z): the logit, or the logarithm.
+
+    With `softplus`, e = unit log(1 + exp(z)). On the log scale a half-normal's tail is a wall that
+    diverges. A density that is `on_log_scale` already needs no Jacobian.
+    """
+
+    def __init__(
+        self, name: str, data: Data, vector: bool, softplus: bool, on_log_scale: bool
+    ) -> None:
+        self.name, self.ndim_supp, self.math = name, int(vector), data.math
+        self.softplus, self.on_log_scale = softplus, on_log_scale
+        parts = (data(part, int(vector)) for part in ("lower", "unit", "inverse_width"))
+        self.lower, self.unit, self.inverse_width = parts
+
+    def _excess(self, z: Numeric) -> Numeric:
+        return self.unit * (pt.softplus(z) if self.softplus else pt.exp(z))
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        gap, math = value - self.lower, self.math
+        ratio = gap / (1 - gap * self.inverse_width) / self.unit
+        return ratio + math.log1p(-math.exp(-ratio)) if self.softplus else math.log(ratio)
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        excess = self._excess(value)
+        return self.lower + excess / (1 + excess * self.inverse_width)
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        slope = pt.log(self.unit) + (-pt.softplus(-value) if self.softplus else value)
+        slope = slope - 2 * pt.log1p(self._excess(value) * self.inverse_width)
+        slope = pt.zeros_like(value) if self.on_log_scale else slope
+        return slope.sum(axis=-1) if self.ndim_supp else slope
+
+
+class OntoRegion(Transform):
+    """delta = v tanh(g) / g with g = g(v), which maps all of R^K onto the region g < 1."""
+
+    name = "region"
+    ndim_supp = 1
+
+    def __init__(self, data: Data) -> None:
+        self.region, self.math = data("region", 3), data.math
+
+    def _gauge(self, value: Numeric) -> Numeric:
+        # tanh(g) / g is 1 to rounding error below this floor, and 0 / 0 at the origin.
+        return self.math.maximum(self.math.gauge(value, self.region), 1e-7)
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        g = self._gauge(value)
+        return value * (self.math.log1p(g) - self.math.log1p(-g)) / (2 * g)
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        g = self._gauge(value)
+        return value * (pt.tanh(g) / g)
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        g = self._gauge(value)
+        return -2 * pt.log(pt.cosh(g)) + (value.shape[0] - 1) * pt.log(pt.tanh(g) / g)
+
+
+class Whiten(Transform):
+    """value = centre + axes z, for fixed axes of about a posterior standard deviation each."""
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, data: Data) -> None:
+        self.centre, self.log_volume = data("start", 1), data("log_volume")
+        self.axes, self.inverse = data("axes", 2), data("inverse_axes", 2)
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return pt.dot(value - self.centre, self.inverse.T)
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return self.centre + pt.dot(value, self.axes.T)
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return pt.zeros_like(value).sum(axis=-1) + self.log_volume
+
+
+class Rescale(Transform):
+    """value = centre + scale z, entry by entry, where both follow the variable's own parameters.
+
+    The scale is that which an entry has given its neighbours and its own data. So this is the
+    centred form where the data are strong, and the non-centred one where they are weak.
+    """
+
+    name = "rescaled"
+    ndim_supp = 1
+
+    def __init__(self, moments: Callable[..., tuple[Numeric, Numeric]]) -> None:
+        self._moments = moments
+
+    def moments(self, inputs: tuple[Numeric, ...]) -> tuple[Numeric, Numeric]:
+        with building_graphs():
+            return self._moments(*inputs[2:])
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        centre, scale = self.moments(inputs)
+        return (value - centre) / scale
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        centre, scale = self.moments(inputs)
+        return centre + scale * value
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return (pt.zeros_like(value) + pt.log(self.moments(inputs)[1])).sum(axis=-1)

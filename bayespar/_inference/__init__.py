@@ -1,1 +1,0 @@
-"""Optimise, sample and integrate a model's graph, and answer questions from the result."""

@@ -1,1 +1,0 @@
-"""Fitting, sampling and prediction for Gaussian multilevel models."""

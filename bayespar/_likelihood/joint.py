@@ -1,0 +1,211 @@
+"""The joint density of a count model's effects and responses, which samplers take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from bayespar._algebra.data import Data, Numeric, prefixed
+from bayespar._errors import InputError
+from bayespar._graph.compile import TENSORS, Tensors
+from bayespar._graph.distribution import Distribution
+from bayespar._graph.model import ResponseForm, log_jacobian
+from bayespar._graph.sparse_ops import matrix_data, times
+from bayespar._graph.transforms import Rescale
+from bayespar._likelihood.base import observe, whitening_data
+from bayespar._likelihood.standardise import Expansion, standardise, standardising_data
+from bayespar._spec.families import Family
+from bayespar._spec.spec import Spec
+from bayespar._spec.terms import Term, TermForm, Values, starts, terms_data
+from bayespar._spec.variables import Priors
+
+_TITLES = {"Conditional": "CAR", "Directional": "DCAR", "Simultaneous": "SAR", "Stationary": "AR1"}
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The terms whose effects one variable holds, with their numbers among the model's."""
+
+    name: str
+    terms: tuple[tuple[int, TermForm], ...]
+
+    @property
+    def parameters(self) -> list[str]:
+        each = (name for _, term in self.terms for name in (term.between.variable, term.variance))
+        return [name for name in dict.fromkeys(each) if name is not None]
+
+    def weights(self, values: Values, data: Data) -> Numeric:
+        """Those of `_summands` in the effects' precision, Q (x) G^-1."""
+        values, found = {name: values[name] for name in self.parameters}, []
+        for j, term in self.terms:
+            own = data.within(f"term{j}")
+            phi = term.between.coefficients(values, own)
+            found += [phi * entry for entry in term.shape.inverse(term.root(values, own))]
+        return data.math.join(found)
+
+
+def _summands(term: Term, first: int, size: int) -> list[sparse.csr_array]:
+    """Placed among `size` effects."""
+    found, eye = [], np.eye(term.z.shape[1])
+    for a, b in term.covariance.shape.pattern:
+        entry = np.outer(eye[a], eye[b])
+        for summand in term.between.summands():
+            own = sparse.kron(summand.middle, sparse.coo_array(np.maximum(entry, entry.T)), "coo")
+            found.append(
+                sparse.csr_array((own.data, (own.row + first, own.col + first)), (size, size))
+            )
+    return found
+
+
+class _Effects(Distribution):
+    """b ~ N(0, Q^-1 (x) G), for each term of a block."""
+
+    def __init__(self, block: _Block, data: Tensors) -> None:
+        self.block, self.data, self.own = block, data, data.within(block.name)
+        self.ranks, self.name = [1] * len(block.parameters), self.own.given("title") or "Normal"
+
+    def _values(self, parameters: Sequence[Numeric]) -> Values:
+        return dict(zip(self.block.parameters, parameters, strict=True))
+
+    def start(self, *parameters: Numeric) -> Numeric:
+        return self.own("start", 1)
+
+    def moments(self, *parameters: Numeric) -> tuple[Numeric, Numeric]:
+        weights = self.block.weights(self._values(parameters), self.data)
+        information = self.own("information", 1)
+        precision = pt.dot(weights, self.own("diagonals", 2)) + information
+        return self.start() * information / precision, precision**-0.5
+
+    def logp(self, value: Numeric, *parameters: Numeric) -> Numeric:
+        values, total = self._values(parameters), self.own("constant")
+        for j, term in self.block.terms:
+            own = self.data.within(f"term{j}")
+            root = term.root(values, own)
+            total -= own("levels") * sum(pt.log(root[a, a]) for a in range(term.shape.size))
+            total += term.shape.size * log_jacobian(term.between, values, own)
+        weights = self.block.weights(values, self.data)
+        products = times(self.own.within("summands"), value).reshape((weights.shape[0], -1))
+        return total - pt.dot(weights, pt.dot(products, value)) / 2
+
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        spec, values = self.data.given("likelihood").spec, self._values(parameters)
+        for name, value in values.items():
+            spec.parameter(name).require_valid(value)
+        return np.concatenate(
+            [spec.terms[j].draw(values, rng, 1) for j, _ in self.block.terms], None
+        )
+
+
+class _Counts(Distribution):
+    """y given eta, and then the trials and the dispersion where the family has them."""
+
+    vector, dtype = False, "int64"
+
+    def __init__(self, family: Family, data: Tensors) -> None:
+        self.family, self.data = family, data
+        self.name = family.name.title().replace("_", "")
+
+    def _given(self, rest: Sequence[Numeric]) -> tuple[Numeric, Numeric]:
+        trials = rest[0] if self.family.has_trials else 1.0
+        return trials, rest[-1] if self.family.dispersed else 0.0
+
+    def start(self, *parameters: Numeric) -> Numeric:
+        return pt.zeros_like(parameters[0], "int64")
+
+    def logp(self, value: Numeric | None, *parameters: Numeric) -> Numeric:
+        (eta, *rest), family = parameters, self.family
+        y = self.data("y", 1) if value is None else value.astype("float64")
+        given = self._given(rest)
+        density = family.constant(y, *given, TENSORS) + family.kernel(y, eta, *given, TENSORS)
+        if value is None:
+            return density
+        most = given[0] if family.link == "logit" else np.inf
+        return pt.switch((y >= 0) & (y <= most), density, -np.inf)
+
+    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        trials, dispersion = self._given(parameters[1:])
+        if not dispersion >= 0:
+            raise InputError(f"dispersion = {dispersion} is negative. Give at least 0.")
+        return self.family.draw(rng, parameters[0], trials, dispersion)
+
+
+@dataclass(frozen=True)
+class JointForm(ResponseForm):
+    family: Family
+    blocks: tuple[_Block, ...]
+
+    def declare(self, values: Values, data: Tensors) -> None:
+        parts = [pm.modelcontext(None)["beta"]]
+        for block in self.blocks:
+            effects = _Effects(block, data)
+            options = {
+                "transform": Rescale(effects.moments),
+                "dims": effects.own.given("dimension"),
+            }
+            parts.append(
+                effects.register(block.name, *map(values.get, block.parameters), **options)
+            )
+        rest = [data("trials", 1)] if self.family.has_trials else []
+        rest += [values["dispersion"][0]] if self.family.dispersed else []
+        eta = data("offset", 1) + times(data.within("design"), pt.concatenate(parts))
+        observe(_Counts(self.family, data), data, eta, *rest)
+
+    def weights(self, values: Values, data: Data) -> Numeric:
+        return data.math.join(
+            [np.zeros(0), *(block.weights(values, data) for block in self.blocks)]
+        )
+
+    def standardise(
+        self, z: Numeric, values: Values, data: Tensors
+    ) -> tuple[dict[str, Numeric], Numeric]:
+        joined, jacobian = standardise(z, self.weights(values, data), data)
+        names, ends = ["beta", *(block.name for block in self.blocks)], data("ends", 1, "int64")
+        return {name: joined[ends[j] : ends[j + 1]] for j, name in enumerate(names)}, jacobian
+
+
+def joint_posterior(
+    spec: Spec, values: Values, at: Expansion, priors: Priors
+) -> tuple[JointForm, dict[str, object]]:
+    """The form and its data, given working values in the posterior's bulk and the mode there."""
+    assert spec.family is not None
+    terms, seen, firsts, k = spec.terms, spec.seen, starts(spec.terms), len(at.beta)
+    data = terms_data(terms) | {f"term{j}.levels": len(term.levels) for j, term in enumerate(terms)}
+    summands = [
+        _summands(term, first, firsts[-1]) for term, first in zip(terms, firsts, strict=False)
+    ]
+    information, blocks, ends = at.a.power(2).T @ at.second, [], [0, k]
+    for variable in spec.effect_variables:
+        own, numbers = variable.place, variable.terms
+        blocks.append(_Block(variable.name, tuple((j, terms[j].form) for j in numbers)))
+        ends.append(k + own.stop)
+        matrices = [matrix[own, own] for j in numbers for matrix in summands[j]]
+        # Each is symmetric, so one triangle gives its quadratic form.
+        halves = [sparse.triu(matrix) + sparse.triu(matrix, 1) for matrix in matrices]
+        constant = sum(terms[j].z.shape[1] * terms[j].between.constant for j in numbers)
+        each = prefixed("summands", matrix_data(sparse.vstack(halves))) | {
+            "title": _TITLES.get(type(terms[numbers[0]].between).__name__),
+            "dimension": variable.dimension,
+            "constant": constant - (own.stop - own.start) * np.log(2 * np.pi) / 2,
+            "start": at.effects[own],
+            "information": information[own],
+            "diagonals": np.array([matrix.diagonal() for matrix in matrices]),
+        }
+        data |= prefixed(variable.name, each)
+    form, rows = JointForm(spec.family, tuple(blocks)), priors.rows
+    means, precisions = priors.normal_stand_in()
+    prior = rows.T @ (precisions[:, None] * rows), (precisions * means) @ rows
+    every = [matrix for own in summands for matrix in own]
+    data |= standardising_data(at, every, form.weights(values, Data(data)), prior)
+    data |= whitening_data(at.beta, spec.coefficients.change @ np.asarray(data.pop("inverse_root")))
+    data |= prefixed(
+        "design", matrix_data(sparse.hstack([sparse.coo_array(spec.design.x[seen]), at.a]))
+    )
+    data |= {
+        "y": spec.design.y[seen],
+        "trials": spec.trials[seen],
+        "offset": spec.design.offset[seen],
+    }
+    return form, data | {"ends": ends, "standardised_size": ends[-1]}

@@ -1,0 +1,293 @@
+"""A Gaussian model with terms or missing responses, as one sparse matrix M(parameters).
+
+The errors are linear in v = (u, the missing responses, 1):
+
+    e = A y - offset - X beta - Z Lambda u = C v.
+
+Minus twice the log joint density is v' M v plus constants, with M = C' Q C / sigma2 plus the
+precision of u. One factorisation of M integrates v out, and gives its distribution given y. Where
+Q is dense and its inverse R is sparse, M = [[-sigma2 R, C], [C', the precision of u]] does the
+same, on the rows that have a response. Each entry of M is a polynomial in one vector of factors.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._algebra.data import Data, Numeric, pack, prefixed
+from bayespar._algebra.pattern import Factor, Pattern
+from bayespar._algebra.polynomial import Columns, Entries, cross
+from bayespar._spec.spec import Spec
+from bayespar._spec.terms import (
+    PrecisionForm,
+    Term,
+    TermForm,
+    Values,
+    by_rows,
+    precision_data,
+    starts,
+    terms_data,
+)
+
+_LEAST_NOISE = 1e-7
+"""Where sigma2 may vanish, M takes it as at least this share of the residuals' variance."""
+_BLOCK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The vector of which M is a polynomial, as a formula. `inverted` says that M holds R."""
+
+    lag: PrecisionForm | None
+    errors: PrecisionForm
+    inverted: bool
+    terms: tuple[TermForm, ...]
+
+    @classmethod
+    def of(cls, spec: Spec) -> Self:
+        errors, lag = spec.dependence.errors, PrecisionForm.of(spec.lag) if spec.lag else None
+        terms = tuple(term.form for term in spec.terms)
+        return cls(lag, PrecisionForm.of(errors), errors.sums_to_covariance, terms)
+
+    def noise(self, values: Values, data: Data) -> Numeric:
+        return data.math.maximum(values["sigma2"], data("least_noise"))
+
+    def parts(self, values: Values, data: Data) -> dict[str, Numeric]:
+        """beta is taken from its least-squares value, so that the size of y costs no precision."""
+        found, noise = {"beta": values["beta"] - data("least_squares", 1)}, self.noise(values, data)
+        if self.lag is not None:
+            found["lag"] = values[str(self.lag.variable)]
+            found["beta"] = found["beta"] + data.math.dot(found["lag"], data("lag_slopes", 2))
+        found["errors"] = self.errors.coefficients(values, data.within("errors"))
+        found["noise"] = noise if self.inverted else 1 / noise
+        for j, term in enumerate(self.terms):
+            own = data.within(f"term{j}")
+            found[f"root{j}"] = data.math.stack(list(term.root(values, own).values()))
+            found[f"between{j}"] = term.between.coefficients(values, own)
+        return found
+
+    def __call__(self, values: Values, data: Data) -> Numeric:
+        return data.math.with_one(data.math.join(list(self.parts(values, data).values())))
+
+
+class System:
+    """M for one model. With `restricted`, beta joins v under a flat prior, just before the 1."""
+
+    def __init__(self, spec: Spec, restricted: bool = False) -> None:
+        self.spec, self.restricted, self.factors = spec, restricted, Factors.of(spec)
+        design, seen, lag = spec.design, spec.seen, spec.lag
+        self._x = x = design.x @ spec.coefficients.change
+        fitted = x[seen].T @ (design.y - design.offset)[seen] / len(seen)
+        trend = design.offset + x @ fitted
+        self.missing = np.flatnonzero(np.isnan(design.y))
+        self.y = np.where(np.isnan(design.y), trend, design.y)
+        """The responses, with a guess from which each missing one is measured."""
+        self._rest, self.variance = self.y - trend, float(np.mean((self.y - trend)[seen] ** 2))
+        slopes = np.zeros((lag.size if lag else 0, x.shape[1]))
+        if lag is not None and lag.size == 1:
+            slopes[0] = x[seen].T @ (lag.matrix @ self.y)[seen] / len(seen)
+        noise = spec.parameter("sigma2")
+        share = _LEAST_NOISE if getattr(noise, "may_vanish", False) else _LEAST_NOISE**2
+        self._fixed_data = {"least_squares": fitted, "lag_slopes": slopes}
+        self._fixed_data["least_noise"] = (
+            share * self.variance * spec.dependence.errors.diagonal.mean()
+        )
+
+        self.effects = int(starts(spec.terms)[-1])
+        self._unknown = self.effects + np.arange(
+            len(seen if self.factors.inverted else self.missing)
+        )
+        self.border = 1 + restricted * x.shape[1]
+        self.size = self.effects + len(self._unknown) + self.border
+        guess = {p.name: p.first_guess(1.0) for p in spec.parameters}
+        parts = self.factors.parts(guess, Data(self.data()))
+        self._first = dict(
+            zip(parts, np.cumsum([1, *map(len, parts.values())]).tolist(), strict=False)
+        )
+
+    def data(self) -> dict[str, object]:
+        """What `factors` and the log-determinants ask for."""
+        spec = self.spec
+        found = self._fixed_data | terms_data(spec.terms)
+        found |= prefixed("errors", precision_data(spec.dependence.errors))
+        return found | (prefixed("lag", precision_data(spec.lag)) if spec.lag else {})
+
+    def loadings(self, terms: Sequence[Term], count: int) -> Columns:
+        """Z Lambda, for the model's terms as `count` rows see them."""
+        parts = [Columns.of(sparse.csr_array((count, 0)), 0, 0)]
+        for j, (term, first) in enumerate(zip(terms, starts(terms), strict=False)):
+            targets = first + np.arange(len(term.levels)) * term.z.shape[1]
+            for e, (a, b) in enumerate(term.covariance.shape.pattern):
+                matrix = by_rows(term.codes[:, None], term.z[:, a, None], len(term.levels))
+                parts.append(Columns.of(matrix, targets + b, self._first[f"root{j}"] + e))
+        return Columns.join(parts)
+
+    def _filtered(self, rows: np.ndarray, targets: np.ndarray) -> Columns:
+        """These columns of A."""
+        lag, eye = self.spec.lag, sparse.eye_array(len(self.y), format="csc")[:, rows]
+        own = [Columns.of(eye, targets, 0)]
+        if lag is not None:
+            own.append(
+                Columns.of(-lag.matrix @ eye, targets, self._first["lag"] + lag.owners[rows])
+            )
+        return Columns.join(own)
+
+    @cached_property
+    def errors(self) -> Columns:
+        """C."""
+        spec, x, one = self.spec, self._x, self.size - 1
+        each, effects = np.arange(x.shape[1]), self.loadings(spec.terms, len(x))
+        beta = (one - len(each) + each, 0) if self.restricted else (one, self._first["beta"] + each)
+        parts = [effects._replace(matrix=-effects.matrix), Columns.of(-x, *beta)]
+        parts.append(Columns.of(self._rest[:, None], one, 0))
+        if (lag := spec.lag) is not None:
+            lagged = lag.matrix @ by_rows(lag.owners[:, None], self.y[:, None], lag.size)
+            if lag.size == 1:
+                lagged = lagged.toarray() - x @ self._fixed_data["lag_slopes"].T
+            parts.append(Columns.of(-lagged, one, self._first["lag"] + np.arange(lag.size)))
+        if len(self.missing) and not self.factors.inverted:
+            parts.append(self._filtered(self.missing, self._unknown))
+        return Columns.join(parts)
+
+    def _weighted(self, left: Columns, right: Columns) -> Entries:
+        """left' Q right / sigma2, or where M holds R, sigma2 left' R right."""
+        found = []
+        for middle, coefficient, outer, units in self.spec.dependence.errors.summands():
+            noise = self._first["noise"] + self.spec.variance_of[units]
+            weights = np.column_stack(
+                np.broadcast_arrays(self._first["errors"] + coefficient, noise)
+            )
+            found.append(cross(left.times(outer), middle, weights, right.times(outer)))
+        return Entries.join(found)
+
+    @cached_property
+    def entries(self) -> Entries:
+        """The lower triangle of M."""
+        spec, found = self.spec, []
+        for j, (term, first) in enumerate(zip(spec.terms, starts(spec.terms), strict=False)):
+            for t, summand in enumerate(term.between.summands()):
+                own = sparse.kron(summand.middle, sparse.eye_array(term.z.shape[1]), "coo")
+                entries = Entries.of(own.row, own.col, own.data, self._first[f"between{j}"] + t)
+                found.append(entries.moved(first, first).lower())
+        if not self.factors.inverted:
+            return Entries.join([*found, self._weighted(self.errors, self.errors).lower()])
+        responses = self._filtered(spec.seen, self._unknown)
+        noise = self._weighted(responses, responses).lower()
+        links = self.errors.rows(spec.seen).entries().moved(self.effects, 0)
+        return Entries.join([*found, noise._replace(values=-noise.values), links])
+
+    def each_given_the_rest(self) -> "Functionals":
+        """With s = g' v and d = base - g' M^-1 g, y_i is off by s / d and has variance 1 / d."""
+        rows = np.arange(len(self.y))
+        if self.factors.inverted:
+            picks = Entries.of(self.spec.seen, self._unknown, np.ones(len(self._unknown)))
+            return Functionals(self, len(rows), picks)
+        filtered = self._filtered(rows, rows)
+        own = self._weighted(filtered, filtered)
+        pulls = self._weighted(filtered, self.errors)
+        return Functionals(self, len(rows), pulls, own.where(own.rows == own.columns))
+
+    def missing_responses(self) -> "Functionals":
+        """For each, y = `self.y` + g' v, with variance base + g' M^-1 g."""
+        count, each = len(self.missing), np.arange(len(self.missing))
+        if not self.factors.inverted:
+            return Functionals(self, count, Entries.of(each, self._unknown, np.ones(count)))
+        picks, own = self._filtered(self.missing, each), self.errors.rows(self.missing).entries()
+        shared = self._weighted(picks, self._filtered(self.spec.seen, self._unknown))
+        noise = self._weighted(picks, picks)
+        rows = Entries.join([own._replace(values=-own.values), shared])
+        return Functionals(self, count, rows, noise.where(noise.rows == noise.columns))
+
+    @cached_property
+    def solver(self) -> "Solver":
+        return Solver(self)
+
+    def signs(self, pattern: Pattern) -> np.ndarray:
+        """That of each pivot but the last."""
+        signs = np.ones(self.size)
+        signs[self._unknown] = -1 if self.factors.inverted else 1
+        return signs[pattern.order][:-1]
+
+
+class Solver:
+    """M's factorisations, on a pattern that also holds its inverse at `wanted` (rows, columns)."""
+
+    def __init__(self, system: System, *wanted: np.ndarray) -> None:
+        self.system, entries = system, system.entries
+        ends = zip((entries.rows, entries.columns), wanted or [np.zeros(0, int)] * 2, strict=True)
+        rows, columns = map(np.concatenate, ends)
+        self.pattern = Pattern(system.size, rows, columns, system.border)
+        places = self.pattern.places(entries.rows, entries.columns)
+        self.assembly = entries.collect(places, len(self.pattern))
+        self.signs = system.signs(self.pattern)
+        self._data = Data(system.data())
+
+    @cached_property
+    def integral_data(self) -> dict[str, object]:
+        """The data of `GaussianIntegral`."""
+        table, matrix = self.assembly
+        whole = pack(*self.pattern.arrays, table, matrix.indptr, matrix.indices)
+        return {"whole": whole, "real": np.concatenate([self.signs, matrix.data])}
+
+    def factors(self, params: np.ndarray) -> np.ndarray:
+        return self.system.factors(self.system.spec.working(params), self._data)
+
+    def factorise(self, factors: np.ndarray) -> Iterator[Factor]:
+        """M's factor at each row of factors."""
+        for values in self.assembly.at(factors):
+            factor = Factor(self.pattern, values)
+            if not (factor.pivots[:-1] * self.signs > 0).all():
+                raise np.linalg.LinAlgError("The model is not valid at these parameters.")
+            yield factor
+
+    def at(self, params: np.ndarray) -> Factor:
+        return next(self.factorise(self.factors(params[None])))
+
+
+class Functionals:
+    """g_i' v for some rows g_i, which like `base` are polynomials in the factors."""
+
+    def __init__(
+        self, system: System, count: int, rows: Entries, base: Entries | None = None
+    ) -> None:
+        keys, places = np.unique(rows.rows * system.size + rows.columns, return_inverse=True)
+        owners, self._columns = np.divmod(keys, system.size)
+        base = Entries.join([]) if base is None else base
+        self._rows, self._base = rows.collect(places, len(keys)), base.collect(base.rows, count)
+        self._sums = _sums(owners, np.ones(len(keys)), count)
+        # Every pair of a row's entries, once, but for the constant.
+        random = np.flatnonzero(self._columns < system.size - 1)
+        later = np.searchsorted(owners[random], owners[random], "right") - np.arange(len(random))
+        first = np.repeat(np.arange(len(random)), later)
+        second = first + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
+        self._pairs = a, b = random[first], random[second]
+        self._pair_sums = _sums(owners[a], 1.0 + (a != b), count)
+        self.solver = Solver(system, self._columns[a], self._columns[b])
+        self._places = self.solver.pattern.places(self._columns[a], self._columns[b])
+
+    def at(self, params: np.ndarray, spread: bool = True) -> Iterator[tuple[np.ndarray, ...]]:
+        """For blocks of rows of params: g' E[v | y], then if asked `base` and g' M^-1 g."""
+        size = len(self._places) + len(self.solver.pattern) + len(self._columns)
+        for block in np.array_split(
+            params, min(len(params), 1 + len(params) * size // _BLOCK_VALUES)
+        ):
+            factors, means, inverses = self.solver.factors(block), [], []
+            for factor in self.solver.factorise(factors):
+                means.append(factor.stationary_point())
+                inverses += [factor.inverse(border=1)] if spread else []
+            g = self._rows.at(factors).T
+            found = [self._sums @ (g * np.transpose(means)[self._columns])]
+            if spread:
+                products = (
+                    g[self._pairs[0]] * g[self._pairs[1]] * np.transpose(inverses)[self._places]
+                )
+                found += [self._base.at(factors).T, self._pair_sums @ products]
+            yield tuple(part.T for part in found)
+
+
+def _sums(owners: np.ndarray, weights: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((weights, (owners, np.arange(len(owners)))), (count, len(owners)))

@@ -1,0 +1,144 @@
+"""From a model's arguments to its design and its options."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design import Design, build_design
+from bayespar._design.design import require_column, unit_ids, with_index_columns
+from bayespar._design.places import names_columns, points_by_id, unit_points
+from bayespar._errors import InputError, choose, examples
+from bayespar._logdet import METHODS
+from bayespar._spec.families import check_family
+from bayespar._spec.options import Options
+from bayespar._spec.terms import column_of, on_map, term_calls
+from bayespar._weights import Points, Weights, align, as_weights
+from bayespar._weights.ids import match
+
+
+def read_design(
+    formula: str,
+    data: pd.DataFrame,
+    weights: object,
+    options: Options,
+    *,
+    missing: str,
+    keep: Sequence[str] = (),
+    lagged: bool = False,
+    **arguments: Any,
+) -> tuple[Design, Options]:
+    """The design, and the options with the weights of any fields. `arguments` are `build_design`'s.
+
+    The weights are matched to the rows, unless only fields use them. `lagged` says that the terms
+    will be lagged later.
+    """
+    choose("logdet", options.logdet, METHODS)
+    choose("missing", missing, ("raise", "drop", "integrate"))
+    trials, table = check_family(options.family, options.trials), with_index_columns(data)
+    for name in trials:
+        require_column(table, name, "trials")
+    for call in term_calls(formula):
+        require_column(table, column_of(call), f"{call.name}()")
+    if options.family != "gaussian" and not (
+        isinstance(options.covariance, str) and options.covariance == "general"
+    ):
+        raise InputError('covariance= is for family="gaussian". Leave it out, or write (x || g).')
+    if fields := on_map(formula):
+        if weights is None:
+            raise InputError(f"{fields[0].text} needs weights. Build them with bayespar.Weights.")
+        options = replace(options, unit_weights=as_weights(weights))
+        lagged = lagged or arguments.get("durbin") not in (False, None)
+        weights = options.unit_weights if options.lag or options.errors != "iid" or lagged else None
+    design = build_design(
+        formula,
+        data,
+        weights,
+        missing="drop" if missing == "drop" else "raise",
+        keep=[*trials, *keep],
+        unobserved=options.family != "gaussian" or missing == "integrate",
+        **arguments,
+    )
+    return design, replace(options, covariance=copy.deepcopy(options.covariance))
+
+
+def with_places(
+    design: Design,
+    options: Options,
+    data: pd.DataFrame,
+    id: str | None,
+    coords: Any,
+    geographic: bool | None,
+) -> Options:
+    """The options, with the places that a DCAR's directions need."""
+    ids, calls = (
+        unit_ids(data, id),
+        [call for call in on_map(design.formula) if call.name == "dcar"],
+    )
+    if options.errors == "dcar":
+        points = unit_points(coords, geographic, data, ids, design.ids)
+        options = replace(
+            options, points=points, coords=list(coords) if names_columns(coords) else None
+        )
+    if not calls or options.unit_weights is None:
+        return options
+    if coords is not None and not names_columns(coords):
+        return replace(options, unit_points=points_by_id(coords, geographic, options.unit_weights))
+    rows, units = (
+        unit_points(coords, geographic, data, ids, design.ids),
+        design.frame[column_of(calls[0])],
+    )
+    return replace(options, unit_points=_mean_places(rows, units, options.unit_weights))
+
+
+def _mean_places(rows: Points, units: pd.Series, weights: Weights) -> Points:
+    """Each of the weights' units lies at the mean of its rows' places."""
+    codes, labels = pd.factorize(np.asarray(units))
+    places = match(weights.ids, pd.Index(labels))[codes]
+    xy = pd.DataFrame(rows.xy).groupby(places).mean().reindex(range(weights.n))
+    if len(empty := weights.ids[xy[0].isna()]):
+        raise InputError(
+            f"dcar({units.name}) needs every unit's place, and {examples(empty, len(empty))} have "
+            "no rows to give theirs. Pass coords= as a table of points indexed by the weights' ids."
+        )
+    return Points(xy.to_numpy(), weights.ids, rows.geographic)
+
+
+def matched_error_weights(
+    given: object, design: Design, data: pd.DataFrame, id: str | None
+) -> Weights:
+    weights = align(as_weights(given), unit_ids(data, id), data)
+    return weights.subset(design.ids) if len(design.dropped) else weights
+
+
+def require_consistent(
+    name: str, formula: str, options: Options, weights: object, **given: object
+) -> None:
+    """Refuse a missing argument of `Model`, or one of those `given` that would have no effect."""
+    choose("lag", options.lag, (False, True))
+    choose("errors", options.errors, ("iid", "sar", "car", "dcar", "sma"))
+    check_family(options.family, options.trials)
+    if options.family != "gaussian" and (options.lag or options.errors == "sma"):
+        own = name if name != "Model" else "A lag" if options.lag else 'errors="sma"'
+        raise InputError(
+            f'{own} has no form for family="{options.family}", which needs a latent field. Use '
+            "SpatialError, CAR or DCAR, with durbin=True for the neighbours' terms."
+        )
+    if options.lag and options.errors not in ("iid", "sar"):
+        raise InputError(
+            f'lag=True takes errors="iid" or "sar", not "{options.errors}". For a CAR or DCAR '
+            "beside a lag, add a term such as car(area)."
+        )
+    if weights is None and (options.lag or options.errors != "iid"):
+        raise InputError(f"{name} needs weights. Build them with bayespar.Weights.")
+    if given.pop("error_weights") is not None and not (options.lag and options.errors == "sar"):
+        raise InputError(
+            "error_weights= is for the errors of a model with a lag (SAC). Leave it out."
+        )
+    sectors = {key: options.changed().get(key) for key in ("directions", "rotation", "region")}
+    directional = options.errors == "dcar" or any(call.name == "dcar" for call in on_map(formula))
+    if not directional and (idle := [key for key, v in (given | sectors).items() if v is not None]):
+        raise InputError(f"{idle[0]}= is for a DCAR or a dcar() term. Leave it out.")

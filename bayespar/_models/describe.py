@@ -1,0 +1,95 @@
+"""A model in words: its title, and the lines that open its summary."""
+
+import numpy as np
+
+from bayespar._errors import examples
+from bayespar._spec.options import SERIES
+from bayespar._spec.spec import Spec
+from bayespar._weights import Weights
+
+_GAUSSIAN = {
+    "iid": "Linear model",
+    "sar": "Spatial error model",
+    "sma": "Spatial moving average model",
+    "car": "Conditional autoregression (CAR)",
+    "dcar": "Directional conditional autoregression (DCAR)",
+}
+_LAGGED = {"iid": "Spatial lag model", "sar": "Spatial lag and error model (SAC)"}
+_LATENT = {
+    "iid": "Generalised linear model",
+    "sar": "Latent spatial error field",
+    "car": "Latent CAR field",
+    "dcar": "Latent directional CAR field",
+}
+
+
+def title(spec: Spec) -> str:
+    options = spec.options
+    if options.errors == "iid" and not options.lag and any(t.grouping is None for t in spec.terms):
+        return "Generalised linear mixed model" if spec.family else "Linear mixed model"
+    return (_LATENT if spec.family else _LAGGED if options.lag else _GAUSSIAN)[options.errors]
+
+
+def _links(weights: Weights, scale: str) -> str:
+    text = f'{weights.sparse.nnz:,} links, scale "{scale}"'
+    if len(islands := weights.islands):
+        text += (
+            f"; {len(islands):,} without neighbours (islands): {examples(islands, len(islands))}"
+        )
+    return text
+
+
+def facts(spec: Spec) -> list[tuple[str, str]]:
+    design, options = spec.design, spec.options
+    units = f"{len(design.y):,}"
+    units += f" ({len(design.dropped):,} dropped for missing values)" if len(design.dropped) else ""
+    units += ", with case weights" if (design.case_weights != 1).any() else ""
+    found = [("Formula", design.formula), ("Units", units)]
+    if design.lagged:
+        found.insert(1, ("Durbin terms", ", ".join(design.names[-len(design.lagged) :])))
+    if (weights := options.unit_weights if design.weights is None else design.weights) is not None:
+        found.append(("Weights", _links(weights, design.scale)))
+    if cut := options.links_cut:
+        given = cut + (0 if design.weights is None else design.weights.sparse.nnz)
+        found.append(("Links cut", f"{cut:,} of the {given:,} given, which join different groups"))
+    return found + _term_facts(spec) + _group_facts(spec)
+
+
+def _term_facts(spec: Spec) -> list[tuple[str, str]]:
+    found = []
+    for name in dict.fromkeys(
+        term.name for term in (spec.terms if spec.family else spec.terms[::-1])
+    ):
+        terms = [term for term in spec.terms if term.name == name]
+        if (grouping := terms[0].grouping) is not None:
+            sizes, forms = (
+                np.bincount(grouping.codes),
+                dict.fromkeys(t.covariance.form for t in terms),
+            )
+            counts = f"{len(sizes):,} of {sizes.min():,} to {sizes.max():,} units"
+            found.append(("Groups", f"{name}: {counts}, {' and '.join(forms)} covariance"))
+        elif terms[0].variance != "sigma2":
+            sizes = np.bincount(terms[0].codes, minlength=len(terms[0].levels))
+            found.append(
+                (
+                    "Term",
+                    f"{name}: {len(sizes):,} levels of {sizes.min():,} to {sizes.max():,} rows",
+                )
+            )
+    return found
+
+
+def _group_facts(spec: Spec) -> list[tuple[str, str]]:
+    options, found = spec.options, []
+    if spec.groups is not None:
+        text = "lag" if options.lag else options.errors
+        text += f" within {spec.terms[0].name}" if text != "iid" else ""
+        text += (
+            f", in the order of {options.order or 'the rows'}" if options.errors in SERIES else ""
+        )
+        text += f"; {' and '.join(options.per_group)} for each group" if options.per_group else ""
+        found.append(("Errors", text))
+    if (between := options.group_weights) is not None:
+        links = f'{between.sparse.nnz:,} links, scale "row"'
+        found.append(("Between groups", f"{options.group_errors} on {links}"))
+    return found

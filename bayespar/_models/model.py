@@ -1,0 +1,484 @@
+"""The general model, and all that can be asked of it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayespar._analysis import effects
+from bayespar._analysis.impacts import impacts
+from bayespar._analysis.predict import predict
+from bayespar._analysis.profiles import Profile
+from bayespar._analysis.ratios import likelihood_ratios
+from bayespar._analysis.residual_tests import Tests
+from bayespar._analysis.sensitivity import sensitivity
+from bayespar._analysis.uncertainty import Sampled
+from bayespar._columns import as_table
+from bayespar._design import Design
+from bayespar._errors import InputError, require_count, warn
+from bayespar._estimate.estimator import Estimator
+from bayespar._estimate.fit import estimate
+from bayespar._estimate.nuts import Seed, Settings
+from bayespar._estimate.sample import pymc_model, sample
+from bayespar._models import arguments, describe
+from bayespar._models.results import (
+    Given,
+    Result,
+    as_fixed,
+    as_vector,
+    fixed_in,
+    is_posterior,
+    require_same_response,
+    uncertainty,
+)
+from bayespar._models.saving import save
+from bayespar._results.assumptions import for_result
+from bayespar._results.fit import Fit, normal_quantile
+from bayespar._spec.checks import checked_spec
+from bayespar._spec.options import Options
+from bayespar._spec.spec import Spec
+from bayespar._spec.variables import Priors
+from bayespar._weights import Weights
+
+
+class Model:
+    """A y = offset + X beta + sum_j Z_j b_j + e, or with a `family`, y given that sum without e.
+
+    A is I - rho W with `lag`, and `errors` names the dependence of e. The formula gives X and the
+    terms: group effects such as `(1 + x | g)`; the fields `car(area)`, `dcar(area)` and
+    `sar(area)`, where the column `area` holds each row's id in the weights; and the series
+    `ar1(t)`. The other classes are presets of this one.
+    """
+
+    __module__ = "bayespar"
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        weights: object = None,
+        *,
+        family: str = "gaussian",
+        lag: bool = False,
+        errors: str = "iid",
+        id: str | None = None,
+        scale: str = "row",
+        durbin: bool | Sequence[str] = False,
+        priors: str | Mapping[str, object] | None = None,
+        missing: str = "raise",
+        logdet: str = "auto",
+        case_weights: str | ArrayLike | None = None,
+        trials: str | int | None = None,
+        context: Mapping[str, object] | None = None,
+        covariance: Any = "general",
+        error_weights: object = None,
+        coords: object = None,
+        directions: int = 2,
+        rotation: float = 0.0,
+        region: str = "full",
+        geographic: bool | None = None,
+    ) -> None:
+        """Match the rows of `data` to `weights` by id, and evaluate the formula.
+
+        Parameters
+        ----------
+        formula
+            Such as `"log(y) ~ x + C(g) + offset(z) + car(area)"`, in formulaic's language.
+        weights
+            `Weights`, a matrix, or a libpysal `Graph` or `W`. A lag, spatial errors and `durbin`
+            need one row for each of its units. A field takes any number, or none.
+        family
+            "gaussian", "poisson", "negative_binomial", "binomial" or "bernoulli". With the last
+            four, `errors` is a latent field on the log or logit scale, and a unit whose response
+            is missing keeps its place.
+        lag
+            Whether the response is lagged. The errors are then "iid" or "sar".
+        errors
+            "iid", "sar", "car", "dcar" or "sma".
+        id
+            The column that holds the rows' ids. The default is the index.
+        scale
+            "row", "symmetric", "doubly", "spectral" or "none".
+        durbin
+            True, or a list of terms, to add their spatial lags.
+        priors
+            None for weak priors scaled to the data, "diffuse", or a dict of single priors.
+        missing
+            "raise"; "drop", to leave incomplete units out of the data and the weights; or
+            "integrate", to keep a unit whose response is missing in its place.
+        logdet
+            "auto", "eigen", "sparse" or "stochastic".
+        case_weights
+            A column or array w: the variance of unit i's own error is sigma2 / w_i.
+        trials
+            For "binomial", the column of totals, or one number for all units.
+        context
+            Your own functions and values for the formula, by name, such as `{"f": f, "k": 3}`.
+        covariance
+            The form of the group effects' covariance, as in `Multilevel`.
+        error_weights
+            With a lag and "sar" errors, other weights for the errors.
+        coords, directions, rotation, region, geographic
+            As in `DCAR`. For `dcar(area)`, `coords` is points indexed by the weights' ids, or two
+            columns whose means give each area's place.
+        """
+        data = as_table(data)
+        options = Options(family, trials, priors, logdet, lag, errors, covariance=covariance)
+        options = replace(options, directions=directions, rotation=rotation, region=region)
+        given = {"error_weights": error_weights, "coords": coords, "geographic": geographic}
+        arguments.require_consistent(type(self).__name__, formula, options, weights, **given)
+        design, options = arguments.read_design(
+            *(formula, data, weights, options),
+            missing=missing,
+            context=context,
+            id=id,
+            scale=scale,
+            durbin=durbin,
+            case_weights=case_weights,
+        )
+        options = arguments.with_places(design, options, data, id, coords, geographic)
+        if error_weights is not None:
+            others = arguments.matched_error_weights(error_weights, design, data, id)
+            options = replace(options, error_weights=others)
+        self._estimator = Estimator(checked_spec(design, options))
+
+    @classmethod
+    def _of(cls, spec: Spec) -> Self:
+        """A model of this class, without evaluating a formula."""
+        model = object.__new__(cls)
+        model._estimator = Estimator(spec)
+        return model
+
+    def _with_response(self, y: np.ndarray) -> Self:
+        """The same model for other values of the response."""
+        return self._of(self._spec.with_response(y))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+
+    @property
+    def _spec(self) -> Spec:
+        return self._estimator.spec
+
+    @property
+    def _design(self) -> Design:
+        return self._spec.design
+
+    @property
+    def _title(self) -> str:
+        return describe.title(self._spec)
+
+    @property
+    def _kind(self) -> str:
+        """What gives the parameters their meaning, apart from their names."""
+        return ", ".join((self._title, self._spec.options.family, self._design.scale))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return describe.facts(self._spec)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title, *(f"  {label}: {text}" for label, text in self._facts())])
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._design.formula
+
+    @property
+    def weights(self) -> Weights | None:
+        """The raw weights: in the order of the data's rows, or as given if only fields use them."""
+        weights = self._design.weights
+        return self._spec.options.unit_weights if weights is None else weights
+
+    @property
+    def priors(self) -> Priors:
+        """The prior of each parameter. Print it to read them."""
+        with self._estimator.working():
+            return self._estimator.priors
+
+    @property
+    def var_names(self) -> list[str]:
+        """A posterior's variables that are parameters, for ArviZ's `var_names=`."""
+        return [parameter.name for parameter in self._spec.parameters if parameter.names]
+
+    @cached_property
+    def pymc(self) -> pm.Model:
+        """The `pm.Model`, whose observed variable is `y`."""
+        with self._estimator.working():
+            return pymc_model(self._estimator)
+
+    def fit(self, cov: str = "observed", *, method: str = "ml", fixed: Given | None = None) -> Fit:
+        """argmax log p(y | parameters), by PyTensor's optimiser on the model's graph.
+
+        `cov` is "observed", for standard errors from the Hessian, "expected", for Fisher's
+        information, or "robust" to heteroskedasticity. `method="reml"` integrates the coefficients
+        out, "map" adds the log prior, and "least-squares" leaves out the Jacobian, which is
+        inconsistent. `Multilevel` names further methods. `fixed` holds parameters at given values,
+        as in `{"rho": 0.9}`. Doubts are raised as `SpatialWarning`.
+        """
+        with self._estimator.working():
+            found = estimate(self._estimator, method, cov, as_fixed(self._spec, fixed))
+        for warning in found.warnings:
+            warn(warning)
+        return Fit(self, found, method, cov)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        method: str = "nuts",
+        *,
+        tune: int | None = None,
+        target_accept: float | None = None,
+    ) -> xr.DataTree:
+        """Draws from p(parameters | y), as an ArviZ DataTree.
+
+        Its `log_likelihood` and `posterior_predictive` are of each unit given all the others, so
+        `arviz.loo` and its kin are leave-one-out. Divergences, R-hat above 1.01 and a small
+        effective sample size are raised as `SpatialWarning`. `tune` and `target_accept` go to NUTS.
+        `method="exact"` gives independent draws by numerical integration, for up to two spatial
+        parameters.
+        """
+        settings = Settings(draws, chains, random_seed, progressbar, tune, target_accept)
+        with self._estimator.working():
+            posterior = sample(self._estimator, method, settings)
+        lines = "\n".join(f"{label}: {text}" for label, text in self._facts())
+        posterior["posterior"].attrs |= {
+            "model": self._title,
+            "kind": self._kind,
+            "description": lines,
+        }
+        return posterior
+
+    def simulate(
+        self, params: Result | Given, draws: int = 1, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """New responses y ~ p(y | params): one row for each unit, one column for each draw.
+
+        `params` is a fit, or a dict or Series with a value for every parameter, and all draws then
+        share one factorisation. Given a posterior, each response takes one of its draws at random,
+        at the cost of a factorisation each. The response in the data is not used.
+        """
+        require_count("draws", draws, 1)
+        rng, spec = Settings(random_seed=random_seed).generator(), self._spec
+        if is_posterior(params):
+            points = rng.choice(uncertainty(self, params).points, int(draws))
+            values = np.vstack([spec.simulate(point, rng, 1) for point in points])
+        else:
+            values = spec.simulate(as_vector(spec, params), rng, int(draws))
+        return pd.DataFrame(values.T, index=self._design.ids).rename_axis(columns="draw")
+
+    def predict(
+        self,
+        result: Result | Given,
+        data: pd.DataFrame | None = None,
+        weights: object = None,
+        *,
+        kind: str | None = None,
+        alpha: float = 0.05,
+        id: str | None = None,
+        **options: object,
+    ) -> pd.DataFrame:
+        """p(y_i | the other observed units): a table by id of `mean`, `sd`, `lower` and `upper`.
+
+        The intervals miss with probability `alpha`, and include the uncertainty of the
+        parameters. For fitted units, `.attrs["mspe"]` is the mean squared error of prediction.
+
+        Parameters
+        ----------
+        result
+            A fit, a posterior, or a dict of parameters, which are then taken as known.
+        data
+            New units, or fitted units with changed terms. The default is the fitted units.
+        weights
+            For new units: the links of the old and the new units together, matched by id. Terms
+            need none: a new row takes the effects of its area, period or group. In `Multilevel`,
+            new units may do without links, or take them from the model's `coords` or `order`.
+        kind
+            "conditional", the default, is the best predictor above. "fitted" is the fit's
+            `fittedvalues`, and "marginal" is y with no response observed. "mean" is E[y],
+            "trend" is offset + X beta, and "change" is E[y] under `data` less E[y] as fitted;
+            the intervals of these three leave out the noise. A model with terms has "group", for
+            X beta + Z b without the noise, in place of "marginal".
+        id
+            The column of `data` that holds the ids. The default is the model's own, or the index.
+        options
+            `error_weights`, `coords` and `case_weights` for new units, where the model has them.
+            A count family takes `threshold` and `random_seed`, and adds each unit's `rate`.
+        """
+        normal_quantile(alpha)
+        options |= {} if weights is None else {"weights": weights}
+        with self._estimator.working():
+            known = lambda small_sample: uncertainty(self, result, small_sample)  # noqa: E731
+            return predict(self._estimator, known, data, id, kind, alpha, options)
+
+    def impacts(
+        self, result: Result | Given, alpha: float = 0.05, per_unit: bool = False
+    ) -> pd.DataFrame:
+        """S = (I - rho W)^-1 (beta I + gamma W): the derivatives of E[y] in each term.
+
+        `direct` is the mean of the diagonal of S, `total` its mean row sum, and `indirect` their
+        difference. Each has columns such as `total_sd`, `total_lower` and `total_upper`, for an
+        interval that misses with probability `alpha`. `result` is a fit, a posterior, or a dict
+        of parameters. With `per_unit` the rows are (term, unit), and `emitted` is what a change
+        at that unit does to all the others. With a count family, these are on the link's scale.
+        Each row holds the other terms fixed, and a heading says so if some share a variable.
+        """
+        normal_quantile(alpha)
+        with self._estimator.working():
+            return impacts(self._spec, uncertainty(self, result), alpha, bool(per_unit))
+
+    def group_effects(self, result: Result | Given, alpha: float = 0.05) -> pd.DataFrame:
+        """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.
+
+        For a fit or a posterior it includes the uncertainty of the parameters; a fit of counts
+        includes only that of the coefficients. A dict or Series, such as `fit.params`, is taken
+        as known. With a count family, the effects are on the link's scale.
+        """
+        normal_quantile(alpha)
+        with self._estimator.working():
+            return effects.group_effects(self._estimator, uncertainty(self, result), alpha)
+
+    def term_effects(self, result: Result | Given, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """p(b | y) for a term such as "car(area)": `mean`, `sd`, `lower` and `upper` by unit.
+
+        Units without rows are there too. The rest is as in `group_effects`.
+        """
+        normal_quantile(alpha)
+        with self._estimator.working():
+            return effects.term_effects(self._estimator, uncertainty(self, result), term, alpha)
+
+    def _profile(self, fit: Result) -> Profile:
+        require_same_response(self, fit)
+        return Profile(self._estimator.restarted(), fixed_in(self._spec, fit))
+
+    def profile(
+        self,
+        fit: Result,
+        parameter: str | None = None,
+        *,
+        values: ArrayLike | None = None,
+        points: int | None = None,
+    ) -> pd.DataFrame:
+        """llf(rho) = max log p(y | rho, the rest), by maximum likelihood however `fit` was found.
+
+        The columns are the spatial parameters, `llf`, its slope `score`, whose root is Tonmoy's
+        equation, and for a lattice model Hepple's `penalty` K = |I - rho W|^(-2/n). The rows are
+        `values`, or `points` values within five standard errors. With two spatial parameters they
+        are the admissible points of a grid, unless `parameter` names one to follow. That may be a
+        coefficient or a term's variance too.
+        """
+        if points is not None:
+            require_count("points", points, 3)
+        with self._estimator.working():
+            return self._profile(fit).table(parameter, values, points)
+
+    def profile_intervals(
+        self, fit: Result, parameters: str | Sequence[str] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """{value : 2 (llf - profile(value)) < chi2(1 - alpha)}: `estimate`, `lower` and `upper`.
+
+        `parameters` may name coefficients and terms' variances too; the default is the spatial
+        parameters. Unlike `conf_int`, these intervals stay inside the admissible region.
+        """
+        with self._estimator.working():
+            table = self._profile(fit).intervals(parameters, normal_quantile(alpha))
+        return for_result(table, fit, "Profile intervals")
+
+    def lr_table(self, fit: Result, *, with_lags: bool = False) -> pd.DataFrame:
+        """2 (llf - restricted llf) for each term and each simpler dependence, with all refitted.
+
+        A row named for a term or a spatial parameter sets it to zero; `with_lags` drops each term
+        together with its Durbin lag. "common factor" and "equal deltas" appear where they apply.
+        The columns are `statistic`, `df`, `pvalue`, the restricted `llf` and spatial parameters,
+        and the statistic's numerical `error`. The tests are by maximum likelihood and assume equal
+        variances, however `fit` was found, and the table says so where that matters.
+        """
+        require_same_response(self, fit)
+        with self._estimator.working():
+            table = likelihood_ratios(self._estimator, fixed_in(self._spec, fit), bool(with_lags))
+        return for_result(table, fit, "Likelihood ratios")
+
+    def _tests(self, result: Result, *settings: Any) -> Tests:
+        require_same_response(self, result)
+        if fixed_in(self._spec, result):
+            warn("These tests hold at the maximum over all parameters, so fixed= was set aside.")
+        return Tests(self._estimator, *settings)
+
+    def diagnostics(
+        self,
+        result: Result,
+        weights: object = None,
+        *,
+        alternative: str = "greater",
+        simulations: int = 99,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Moran's I = (n / S0) e'We / e'e, and the other residual tests valid for this model.
+
+        The columns are `statistic`, `df`, `z`, `pvalue`, `exact`, which says whether the p-value
+        holds in small samples, and each test's `alternative`. `OLS` has Hepple's s and every
+        Lagrange multiplier test, and the chi-squared tests are always two-sided.
+        `alternative` is the side of I and s: "greater", "less" or "two-sided". `weights` replaces
+        the model's own in the tests. Models with terms, counts or missing responses have Moran's I
+        alone, ranked among `simulations` responses that are drawn from the model and fitted again.
+        """
+        with self._estimator.working():
+            tests = self._tests(result, weights, alternative, simulations, random_seed)
+            return for_result(tests.diagnostics(), result)
+
+    def correlogram(
+        self,
+        result: Result,
+        orders: int = 5,
+        *,
+        directions: int = 1,
+        rotation: float = 0.0,
+        coords: object = None,
+        geographic: bool | None = None,
+        weights: object = None,
+        alternative: str = "two-sided",
+        simulations: int = 99,
+        random_seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Moran's I of the residuals between units that are 1, 2, ..., `orders` links apart.
+
+        The columns are `order`, `direction`, `links`, `moran`, its `expected` value and `sd`
+        under the fitted model, `z`, `pvalue`, `exact` and `alternative`. With `directions` above 1
+        the pairs are split into sectors as in `DCAR`, by `coords` (points, or two columns that the
+        formula uses), else by the model's own places. The rest is as in `diagnostics`.
+        """
+        with self._estimator.working():
+            tests = self._tests(result, weights, alternative, simulations, random_seed)
+            return for_result(
+                tests.correlogram(orders, directions, rotation, coords, geographic), result
+            )
+
+    def sensitivity(self, posterior: xr.DataTree) -> pd.DataFrame:
+        """How far each parameter moves as p(parameters) or p(y | parameters) is raised to a power.
+
+        It is `arviz.psense_summary` on the joint likelihood. Called directly, that sums densities
+        which are each given the other units, so only its `prior` column is right.
+        """
+        require_same_response(self, posterior)
+        if not isinstance(known := uncertainty(self, posterior), Sampled):
+            raise InputError("Sensitivity is of a posterior. Pass what sample() returned.")
+        with self._estimator.working():
+            return sensitivity(self._estimator, posterior, known)
+
+    def save(self, result: Result, path: str | os.PathLike[str]) -> None:
+        """Write a fit or a posterior, with this model and its data, to a NetCDF file.
+
+        `bayespar.load` reads it back, and `arviz.from_netcdf` opens a posterior directly. A file
+        at `path` is replaced, but only once the new one is complete.
+        """
+        save(self, result, path)

@@ -1,0 +1,353 @@
+"""What every precision Q(theta) provides. The base class is independence."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._algebra.data import Data, Numeric
+from bayespar._errors import InputError, choose
+from bayespar._logdet import METHODS, Determinant, determinant
+from bayespar._precision.chebyshev import lagrange
+from bayespar._weights import Weights, scaled
+
+_EIGENVALUES_UP_TO = 2_500
+_SORTED_UP_TO = 100_000
+
+
+def rows_times(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """diag(factors) values, for a vector or for columns."""
+    return (factors * values.T).T
+
+
+def same(a: sparse.csr_array, b: sparse.csr_array) -> bool:
+    """Whether two matrices are equal to rounding error."""
+    return bool(abs(a - b).max() <= 1e-10 * abs(a).max())
+
+
+class Summand(NamedTuple):
+    """outer' diag(phi[coefficient]) middle outer, where no `outer` is the identity.
+
+    `units` names, for each row of `outer`, a unit of the group to which that row belongs.
+    """
+
+    middle: sparse.csr_array
+    coefficient: np.ndarray | int
+    outer: sparse.csr_array | None = None
+    units: np.ndarray | slice = slice(None)
+
+
+class Precision:
+    """u ~ N(0, sigma2 Q(theta)^-1), with
+
+        log|Q(theta)| / 2 = constant + power * log|I - sign * sum_k theta_k W_k|.
+
+    Here Q is diag(case_weights). Vectors `u` and `z` are (n,) or (n, m), and theta is (K,).
+    """
+
+    variable = "rho"
+    labels: tuple[str, ...] = ()
+    """The coordinates of a vector parameter."""
+    dimension: str | None = None
+    """What a posterior calls those coordinates."""
+    size = 0
+    box = False
+    """Whether a vector parameter is kept to a box within its region."""
+    matrix: sparse.csr_array
+    power = 0.0
+    sign = 1.0
+    filters: tuple[sparse.csr_array, ...] = ()
+    couplings: tuple[sparse.csr_array, ...] = ()
+    """Q = F' (diag(diagonal) - sum_k theta_k couplings_k) F, F = I - sum_k theta_k filters_k."""
+
+    sums_to_covariance = False
+    """Whether `summands` give the inverse of Q, because that is the sparse one."""
+
+    def __init__(self, case_weights: np.ndarray) -> None:
+        self.diagonal = case_weights
+
+    def summands(self) -> list[Summand]:
+        """Fixed sparse matrices that, weighted by `coefficients`, sum to Q."""
+        own = sparse.diags_array(self.diagonal, format="csr")
+        rest = [-coupling for coupling in self.couplings]
+        for matrix in self.filters:
+            half = own @ matrix
+            rest = [-(half + half.T), matrix.T @ half]
+        return [Summand(sparse.csr_array(matrix), t) for t, matrix in enumerate([own, *rest])]
+
+    @staticmethod
+    def coefficients(theta: Numeric, data: Data) -> Numeric:
+        """phi(theta), from `coefficient_data`."""
+        return data.math.with_one(theta)
+
+    def coefficient_data(self) -> dict[str, object]:
+        return {}
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each unit, the place in theta of the parameter that acts on it."""
+        return np.zeros(len(self.diagonal), int)
+
+    def jacobian_data(self) -> tuple[str, dict[str, object]]:
+        """Which Op gives log|Q| / 2 less `constant` in a graph, and that Op's data."""
+        if not self.size:
+            return "none", {}
+        if (spectrum := self.determinant.spectrum) is None:
+            return "bands", {"bands": getattr(self.determinant, "bands", None)}
+        nodes, weights = self.sign * spectrum.nodes, self.power * spectrum.weights
+        return "spectrum", {"nodes": nodes, "weights": weights}
+
+    def log_jacobians(self, theta: np.ndarray) -> np.ndarray:
+        """The same as a number, in one part for each group that has its own parameter."""
+        return np.atleast_1d(self.power * self.determinant.value(self.sign * theta))
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.variable}[{label}]" for label in self.labels] or [self.variable] * self.size
+
+    @cached_property
+    def constant(self) -> float:
+        return float(np.log(self.diagonal).sum() / 2)
+
+    @property
+    def determinant(self) -> Determinant:
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and greatest value of each parameter, (K, 2)."""
+        return np.sort(self.sign * np.array([self.determinant.interval]))
+
+    @property
+    def artificial(self) -> np.ndarray:
+        """Which of a single parameter's two bounds are no singularities: see `Determinant`."""
+        return np.array(self.determinant.artificial)[:: int(self.sign)]
+
+    @property
+    def unit(self) -> float:
+        """The size of a strong dependence: about 1, over any factor that multiplies W."""
+        return 1.0
+
+    def reach(self, theta: np.ndarray) -> np.ndarray:
+        """How far points (..., K) lie from 0 towards the edge of the region, which is at 1."""
+        lower, upper = self.bounds.T
+        return np.maximum(theta / lower, theta / upper).max(axis=-1)
+
+    def admits(self, theta: np.ndarray) -> bool:
+        """Whether one point lies inside the region."""
+        return bool(self.reach(theta) < 1)
+
+    def is_valid(self, points: np.ndarray) -> np.ndarray:
+        """Whether the model holds at points (m, K), even past an artificial or estimated bound."""
+        inside = self.reach(points) < 1
+        if inside.all() or not self.adaptive or self.labels or self.window is not None:
+            return inside
+        wider = self.restarted()
+        wider.widen(points)
+        return inside | (wider.reach(points) < 1)
+
+    def widen(self, points: np.ndarray) -> None:
+        """Move the bounds out to hold the points (m, K), as far as the model is valid."""
+        self.determinant.widen(self.sign * points)
+
+    def use_eigenvalues(self) -> None:
+        """Find the ends of the interval from all the eigenvalues, if that is affordable."""
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it is refined by use."""
+        return False
+
+    def restarted(self) -> Self:
+        """The same precision before any refinement, so that no earlier call affects a result."""
+        return self
+
+    @property
+    def approximate(self) -> bool:
+        """Whether there is anything to `verify`, or an error to measure."""
+        return False
+
+    def contains(self, other: "Precision") -> bool:
+        """Whether some value of the parameters gives the other's Q, up to a factor."""
+        ours, theirs = self.diagonal, other.diagonal
+        if len(ours) != len(theirs) or not np.allclose(ours / ours[0], theirs / theirs[0]):
+            return False
+        if type(other) is Precision:
+            return True
+        return type(self) is type(other) and same(self.matrix, other.matrix)
+
+    def verify(self, points: np.ndarray) -> bool:
+        """Verify every approximation around the points (m, K). True if anything changed."""
+        return self.determinant.cover(self.sign * points)
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the summary."""
+        if self.size != 1 or self.labels:
+            return []
+        return [(f"Range of {self.variable}", "{:.4g} to {:.4g}".format(*self.bounds[0]))]
+
+    def precision(self, theta: np.ndarray) -> sparse.csr_array:
+        """Q(theta)."""
+        middle = sparse.diags_array(self.diagonal, format="csr")
+        for value, coupling in zip(theta, self.couplings, strict=False):
+            middle = middle - value * coupling
+        if not self.filters:
+            return middle
+        outer = sparse.eye_array(len(self.diagonal), format="csr")
+        for value, matrix in zip(theta, self.filters, strict=True):
+            outer = outer - value * matrix
+        return sparse.csr_array(outer.T @ middle @ outer)
+
+    def precision_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return rows_times(self.diagonal, u)
+
+    def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
+        return self.diagonal
+
+    def covariance_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return rows_times(1 / self.diagonal, u)
+
+    def colour(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Turn white noise into errors with covariance Q^-1."""
+        return rows_times(self.diagonal**-0.5, z)
+
+    def innovations(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """What is left of the errors once their neighbours are accounted for."""
+        return u
+
+    def innovation_precision(self, theta: np.ndarray) -> np.ndarray:
+        """sigma2 over the variance of each innovation."""
+        return self.diagonal
+
+    def extrapolation(
+        self, theta: np.ndarray, known: np.ndarray, new: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For levels that were not fitted, a place among those `known` and the correlation with it.
+
+        Given that level, a new one is independent of the other known ones. theta has rows of draws.
+        """
+        return np.zeros(len(new), int), np.zeros((len(theta), len(new)))
+
+    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays L and R, (T, p, c), such that Z' Q Z = (sum_t phi_t L_t)' (sum_t phi_t R_t).
+
+        phi is 1 followed by theta, and p does not grow with n.
+        """
+        root = np.linalg.qr(rows_times(np.sqrt(self.diagonal), columns), mode="r")[None]
+        return root, root
+
+    def reduce_with_lag(self, columns: np.ndarray) -> np.ndarray:
+        """R, (2, p, c), with (R_0 + rho R_1)' (R_0 + rho R_1) = Z' (I - rho W)' D (I - rho W) Z."""
+        (root,), _ = Precision.reduce(self, np.column_stack([columns, -(self.matrix @ columns)]))
+        return np.stack(np.split(root, 2, axis=1))
+
+    @property
+    def window(self) -> np.ndarray | None:
+        """Where the reduction is a series, not linear in theta: see `Reduced`."""
+        return None
+
+    def interpolation(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes (T, K) and weights (m, T) with Q(draw) = sum_t weight_t Q(node_t)."""
+        if not self.size:
+            return np.zeros((1, 0)), np.ones((len(draws), 1))
+        nodes, weights = lagrange(draws[:, 0], degree=2)
+        return nodes[:, None], weights
+
+
+class OneMatrix(Precision):
+    """A precision with one parameter on one scaled matrix W."""
+
+    size = 1
+
+    def __init__(
+        self,
+        weights: Weights,
+        scale: str,
+        logdet: str,
+        case_weights: np.ndarray,
+        variable: str = "rho",
+    ) -> None:
+        choose("logdet", logdet, METHODS)
+        if not weights.sparse.nnz:
+            raise InputError("The weights have no links. Build them with a wider rule, or use OLS.")
+        super().__init__(case_weights)
+        self.weights, self.logdet, self.variable = weights, logdet, variable
+        self.scaled = scaled(weights, scale)
+        self.matrix = self.scaled.matrix
+        if logdet == "eigen":
+            # A request that cannot fit in memory is refused now, not at the first fit.
+            _ = self.determinant
+
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(self.__dict__)
+        # A widened interval must travel with its estimate. The rest is large, and is made again.
+        if "_own" in state and (self.approximate or not self.artificial.any()):
+            del state["_own"]
+        return state
+
+    @cached_property
+    def unit(self) -> float:
+        # A power of two, so that the usual scales give exactly 1.
+        linked = np.count_nonzero(np.diff(self.matrix.indptr))
+        return float(2 ** np.round(np.log2(linked / self.matrix.sum())))
+
+    def _unrefined(self, method: str) -> Determinant:
+        """The determinant that every model on these weights starts from. It is never refined."""
+        key, shared = ("determinant", self.scaled.name, method), self.weights._shared
+        if key not in shared:
+            known = self.scaled.balance, self.scaled.radius
+            shared.setdefault(key, determinant(self.matrix, *known, method, self._order_of_ids()))
+        return shared[key]
+
+    def _order_of_ids(self) -> np.ndarray | None:
+        """Models in any order of rows share a determinant, which must not depend on the first.
+
+        On the largest maps sorting costs time, and moves a verified result only within its error.
+        """
+        ids = self.weights.ids
+        if ids.is_monotonic_increasing or (
+            len(ids) > _SORTED_UP_TO and self.logdet != "stochastic"
+        ):
+            return None
+        return (ids if ids.dtype.kind in "iuf" else ids.map(str)).argsort()
+
+    @property
+    def determinant(self) -> Determinant:
+        """This precision's own fork."""
+        if "_own" not in self.__dict__:
+            self.__dict__.setdefault("_own", self._unrefined(self.logdet).fork())
+        return self.__dict__["_own"]
+
+    def use_eigenvalues(self) -> None:
+        if self.logdet == "auto" and len(self.diagonal) <= _EIGENVALUES_UP_TO:
+            self.__dict__["_own"] = self._unrefined("eigen").fork()
+
+    @property
+    def approximate(self) -> bool:
+        return self.determinant.method in ("sparse", "stochastic") or self.window is not None
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [*super().facts(), ("Log-determinant", self.determinant.describe())]
+
+    def with_rows_scaled(self, factors: np.ndarray) -> Self:
+        """The products and draws of diag(factors) W, for factors that are equal along any link."""
+        other, scale = copy(self), sparse.diags_array(factors)
+        other.matrix = sparse.csr_array(scale @ self.matrix)
+        other.scaled = replace(self.scaled, matrix=other.matrix, radius=None)
+        other.couplings = tuple(sparse.csr_array(scale @ c) for c in self.couplings)
+        other.__dict__.pop("resolvent", None)
+        return other
+
+    @property
+    def adaptive(self) -> bool:
+        return self.window is not None or self._unrefined(self.logdet).adaptive
+
+    def restarted(self) -> Self:
+        if not self.adaptive:
+            return self
+        other = copy(self)
+        other.__dict__.pop("_own", None)
+        return other

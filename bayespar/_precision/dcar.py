@@ -1,0 +1,111 @@
+"""The directional conditional autoregression of Kyung and Ghosh."""
+
+import hashlib
+from numbers import Integral, Real
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._errors import InputError, choose, examples
+from bayespar._logdet import METHODS, JointDeterminant, joint_determinant
+from bayespar._precision.car import Conditional
+from bayespar._weights import Points, Weights, bearings
+
+
+def sectors(
+    angles: np.ndarray, directions: int, rotation: float
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The sector of each angle, and the sectors' labels. An edge belongs to the sector it opens."""
+    if not isinstance(directions, Integral) or not 1 <= directions <= 180:
+        raise InputError(f"directions={directions!r} must be a whole number of sectors, such as 2.")
+    if not isinstance(rotation, Real) or not np.isfinite(rotation):
+        raise InputError(f"rotation={rotation!r} must be an angle in degrees.")
+    width = 180 / directions
+    edges = [f"{rotation + width * k:.4g}" for k in range(directions + 1)]
+    index = np.floor(np.round((angles - rotation) / width, 9)).astype(int) % directions
+    return index, tuple(f"{edges[k]}-{edges[k + 1]}" for k in range(directions))
+
+
+class Directional(Conditional):
+    """Q = diag(m) (I - sum_k delta_k W_k), where W_k holds the links of W in sector k."""
+
+    dimension = "direction"
+
+    def __init__(
+        self,
+        weights: Weights,
+        scale: str,
+        logdet: str,
+        case_weights: np.ndarray,
+        points: Points,
+        directions: int = 2,
+        rotation: float = 0.0,
+        region: str = "full",
+    ) -> None:
+        choose("region", region, ("full", "box"))
+        choose("logdet", logdet, METHODS)
+        super().__init__(weights, scale, "auto", case_weights)
+        self.variable, self.logdet, self.box = "delta", logdet, region == "box"
+        links = self.couplings[0].tocoo()
+        angles = bearings(points, links.row, links.col)
+        if len(same := np.unique(links.row[np.isnan(angles)])):
+            raise InputError(
+                "Linked units lie at the same place (id "
+                f"{examples(weights.ids[same], len(same))}), "
+                "so their link has no direction. Merge them, or give them distinct coordinates."
+            )
+        sector, self.labels = sectors(angles, directions, rotation)
+        self.size = directions
+        if empty := [label for k, label in enumerate(self.labels) if not (sector == k).any()]:
+            raise InputError(
+                f"There are no links in the direction {examples(empty)}, so its delta cannot be "
+                "estimated. Use fewer directions, or turn the sectors with rotation=."
+            )
+        self.couplings = tuple(
+            sparse.csr_array((links.data[own], (links.row[own], links.col[own])), links.shape)
+            for own in (sector == k for k in range(directions))
+        )
+        digest = hashlib.sha256(sector.astype(np.uint8).tobytes()).digest()
+        self._key = ("joint determinant", scale, logdet, digest)
+        if logdet == "eigen":
+            _ = self.determinant
+
+    def _unrefined(self, method: str) -> JointDeterminant:
+        if self._key not in self.weights._cache:
+            shrink = sparse.diags_array(self.diagonal**-0.5)
+            matrices = [sparse.csr_array(shrink @ c @ shrink) for c in self.couplings]
+            found = joint_determinant(matrices, method, balance=self.diagonal)
+            self.weights._cache.setdefault(self._key, found)
+        return self.weights._cache[self._key]
+
+    @property
+    def determinant(self) -> JointDeterminant:
+        return cast(JointDeterminant, super().determinant)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The paper's box, |delta_k| < 1 / (spectral radius of W); or none, for the full region."""
+        edge = np.inf
+        if self.box:
+            edge = 1 / (self.scaled.radius or float(self.determinant.gauge(np.ones(self.size))))
+        return np.tile([-edge, edge], (self.size, 1))
+
+    def reach(self, theta: np.ndarray) -> np.ndarray:
+        return super().reach(theta) if self.box else self.determinant.gauge(theta)
+
+    def admits(self, theta: np.ndarray) -> bool:
+        if self.box or self.determinant.bands is None:
+            return super().admits(theta)
+        # One banded factorisation is far cheaper than an eigenvalue.
+        return bool(np.isfinite(self.determinant.value(theta)))
+
+    def facts(self) -> list[tuple[str, str]]:
+        pairs = zip(self.labels, self.couplings, strict=True)
+        counts = ", ".join(f"{label}: {c.nnz:,} links" for label, c in pairs)
+        region = f"box, |delta| < {self.bounds[0, 1]:.4g}" if self.box else "every valid delta"
+        return [
+            ("Directions", f"{counts} (degrees anticlockwise from east)"),
+            ("Region", region),
+            *super().facts(),
+        ]

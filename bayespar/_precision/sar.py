@@ -1,0 +1,57 @@
+"""The simultaneous autoregression."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayespar._algebra.data import Data, Numeric
+from bayespar._precision.base import OneMatrix, rows_times
+from bayespar._precision.resolvent import Resolvent
+
+
+class Simultaneous(OneMatrix):
+    """u = rho W u + e, so that Q = (I - rho W)' diag(case_weights) (I - rho W)."""
+
+    power = 1.0
+
+    @property
+    def filters(self) -> tuple[sparse.csr_array, ...]:  # type: ignore[override]
+        return (self.matrix,)
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        return Resolvent(self.scaled)
+
+    @staticmethod
+    def coefficients(theta: Numeric, data: Data) -> Numeric:
+        return data.math.with_one(data.math.join([theta, theta**2]))
+
+    def filter(self, theta: np.ndarray, u: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """(I - rho W) u."""
+        return u - theta[0] * ((self.matrix.T if transpose else self.matrix) @ u)
+
+    def solve(self, theta: np.ndarray, u: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """(I - rho W)^-1 u."""
+        return self.resolvent.solve(theta[0], u, transpose)
+
+    def innovations(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self.filter(theta, u)
+
+    def precision_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        weighted = rows_times(self.diagonal, self.innovations(theta, u))
+        return self.filter(theta, weighted, transpose=True)
+
+    def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
+        return self.diagonal + theta[0] ** 2 * (self.matrix.power(2).T @ self.diagonal)
+
+    def covariance_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        inner = self.solve(theta, u, transpose=True)
+        return self.solve(theta, rows_times(1 / self.diagonal, inner))
+
+    def colour(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self.solve(theta, super().colour(theta, z))
+
+    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms = self.reduce_with_lag(columns)
+        return terms, terms

@@ -1,0 +1,1 @@
+"""What a model is: its parameters, priors, terms and family."""

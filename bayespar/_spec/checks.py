@@ -1,0 +1,99 @@
+"""Refuse a model whose parameters the data cannot tell apart."""
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design import Design
+from bayespar._design.rank import require_full_rank, require_noise
+from bayespar._errors import InputError, examples
+from bayespar._spec.errors import innermost
+from bayespar._spec.options import Options
+from bayespar._spec.priors import given_priors
+from bayespar._spec.responses import check_response
+from bayespar._spec.spec import Spec
+
+
+def checked_spec(design: Design, options: Options) -> Spec:
+    """The model, unless something in it has no meaning. Nothing here needs a fit."""
+    seen = ~np.isnan(design.y)
+    if not seen.any():
+        raise InputError(f"{design.response} is missing for every unit. Give some responses.")
+    for grouping in design.groups:
+        name = grouping.name
+        if not grouping.names:
+            raise InputError(f"The effects of {name} have no terms. Write (1 | {name}).")
+        if len(np.unique(grouping.codes[seen])) < 2:
+            raise InputError(
+                f"{name} has one group with responses, so its variance cannot be estimated. "
+                "Leave its term out, or add groups."
+            )
+        require_full_rank(grouping.z[seen], tuple(f"{own} | {name}" for own in grouping.names))
+    _require_nested(design, options)
+    spec = Spec.of(design, options)
+    if spec.family is not None:
+        check_response(design, spec.family, spec.trials)
+    _require_distinct(spec)
+    if spec.family is None:
+        _require_replicates(spec)
+    given_priors(spec)
+    return spec
+
+
+def _require_nested(design: Design, options: Options) -> None:
+    within = options.lag or options.errors != "iid" or options.per_group or options.group_weights
+    if options.within_groups and within and innermost(design.groups) is None:
+        names = " and ".join(dict.fromkeys(grouping.name for grouping in design.groups))
+        raise InputError(
+            f"The groups of {names} are crossed, so none is innermost or outermost, as errors=, "
+            "per_group= and group_weights= need. If labels repeat within an outer group, write "
+            "(1 | outer / inner). For errors over the whole map, use bayespar.Model."
+        )
+
+
+def _require_distinct(spec: Spec) -> None:
+    effects = pd.Index([f"{own} | {g.name}" for g in spec.design.groups for own in g.names])
+    if effects.has_duplicates:
+        raise InputError(
+            f"Two terms give the same effect, {examples(effects[effects.duplicated()])}, so the "
+            "data cannot tell them apart. Remove the repeated group effect, or write "
+            "(0 + x | group) for a slope alone."
+        )
+    names = pd.Index(spec.names)
+    if not len(names):
+        raise InputError("The formula has nothing to estimate. Add a term, such as 1.")
+    if names.has_duplicates:
+        raise InputError(
+            f"{examples(names[names.duplicated()])} would name two parameters. Rename that column, "
+            "or remove the repeated term."
+        )
+
+
+def _require_replicates(spec: Spec) -> None:
+    design = spec.design
+    uneven = np.ptp(design.case_weights) > 0 or (spec.dependence.errors.size and not spec.groups)
+    for term in spec.terms:
+        if term.grouping is None:
+            continue
+        sizes = np.bincount(term.grouping.codes[spec.seen], minlength=len(term.grouping.levels))
+        few = sizes <= sum(len(g.names) for g in design.groups if g.name == term.name)
+        if few.all() and not (uneven or term.between.size):
+            raise InputError(
+                f"No group of {term.name} has more units than effects, so the effects cannot be "
+                "told from the errors. Use fewer effects, or larger groups."
+            )
+        if few.any() and spec.variance_of.any() and term is spec.terms[0]:
+            raise InputError(
+                f"The groups {examples(term.grouping.levels[few])} have no more units than "
+                "effects, so they cannot have a variance of their own. Leave them out, or "
+                '"sigma2" out of per_group.'
+            )
+
+
+def require_information(spec: Spec) -> None:
+    """Refuse a Gaussian response that leaves nothing to estimate. Simulating needs no response."""
+    design, count = spec.design, len(spec.names) - 1
+    if spec.complete:
+        columns = spec.dependence.columns(design.x, design.y, design.offset)
+    else:
+        columns = np.column_stack([design.x, design.y - design.offset])[spec.seen]
+    require_noise(columns[:, :-1], columns[:, -1], design.response, count)

@@ -1,0 +1,79 @@
+"""Whether one model is another with some of its parameters restricted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayespar._design import Design
+from bayespar._spec.spec import Spec
+from bayespar._spec.terms import Term
+
+
+def contains_mean(outer: Design, inner: Design) -> bool:
+    """Whether the outer design can give every mean that the inner one can."""
+    if not outer.ids.equals(inner.ids):
+        return False
+    wanted = np.column_stack([inner.x, inner.offset - outer.offset])
+    basis = np.linalg.qr(outer.x).Q
+    left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
+    return bool((left <= 1e-7 * np.linalg.norm(wanted, axis=0)).all())
+
+
+def _spans(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+    """M such that columns @ M = wanted, if there is one."""
+    found = np.linalg.lstsq(columns, wanted)[0]
+    return found if np.allclose(columns @ found, wanted, atol=1e-7) else None
+
+
+def _refines(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether rows that share a code in a share one in b."""
+    return len(np.unique(a)) == len(np.unique(a * (b.max() + 1) + b))
+
+
+def _same_levels(outer: Term, inner: Term) -> bool:
+    """Whether the outer term's levels can depend on each other as the inner one's do."""
+    if inner.between.size:
+        return np.array_equal(outer.codes, inner.codes) and outer.between.contains(inner.between)
+    # A CAR's variances differ between levels even at rho = 0.
+    even = np.ptp(outer.between.diagonal[outer.codes]) == 0
+    return even and _refines(outer.codes, inner.codes) and _refines(inner.codes, outer.codes)
+
+
+def _holds(terms: Sequence[Term], inner: Term) -> bool:
+    """Whether some terms can give every covariance that another model's term can."""
+    if not (terms := [term for term in terms if _same_levels(term, inner)]):
+        return False
+
+    def basis(term: Term) -> np.ndarray:
+        sizes = term.covariance.sizes
+        scaled = term.covariance.basis * np.outer(sizes, sizes)
+        return scaled / np.abs(scaled).max(axis=(1, 2), keepdims=True)
+
+    z = np.hstack([term.z / term.covariance.sizes for term in terms])
+    if (change := _spans(z, inner.z / inner.covariance.sizes)) is None:
+        return False
+    zeros = [np.zeros((term.z.shape[1],) * 2) for term in terms]
+    ours = [
+        block_diag(*zeros[:j], matrix, *zeros[j + 1 :]).ravel()
+        for j, term in enumerate(terms)
+        for matrix in basis(term)
+    ]
+    wanted = (change @ basis(inner) @ change.T).reshape(len(inner.covariance.basis), -1)
+    return _spans(np.transpose(ours), wanted.T) is not None
+
+
+def contains(outer: Spec, inner: Spec) -> bool:
+    if not contains_mean(outer.design, inner.design):
+        return False
+    ours, theirs = outer.family, inner.family
+    if ours is None or theirs is None:
+        alike = ours is theirs and _refines(outer.variance_of, inner.variance_of)
+    else:
+        alike = ours.link == theirs.link and ours.dispersed >= theirs.dispersed
+        alike = alike and np.array_equal(outer.trials, inner.trials)
+    return (
+        alike
+        and outer.dependence.contains(inner.dependence)
+        and all(_holds(outer.terms, term) for term in inner.terms)
+    )

@@ -1,0 +1,466 @@
+"""A model's parameters: the one place for their names, order, bounds and priors."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayespar._design import Design
+from bayespar._errors import InputError
+from bayespar._precision import Precision
+from bayespar._precision.region import inner_bounds
+from bayespar._spec import variables as rules
+from bayespar._spec.domains import Convex, Domain, Interval, Real, Scale
+from bayespar._spec.prior import Prior, rounded, support
+from bayespar._spec.variables import Priors, Rule, Variable
+
+
+class Defaults(NamedTuple):
+    """The sizes, on the scale of the link, from which weak priors are made.
+
+    `level` is a likely intercept and `level_spread` its doubt. A column's standard deviation may
+    move the mean by `slope`, and an effect may move it by `effect`. `noise` estimates sigma2.
+    """
+
+    diffuse: bool
+    level: float
+    level_spread: float
+    slope: float
+    effect: float
+    noise: Callable[[], float]
+
+
+class Move(NamedTuple):
+    """Other coordinates for one parameter, and which of them are then held on a bound."""
+
+    t: np.ndarray
+    held: np.ndarray
+
+
+@dataclass(eq=False)
+class Chart:
+    """The optimiser's coordinates t for one parameter, whose entries `fixed` are known.
+
+    `data` is what the parameter's domain asks for, and `scale` a likely size of an effect.
+    """
+
+    names: Sequence[str]
+    fixed: Mapping[int, float]
+    scale: float
+    data: dict[str, object] = field(default_factory=dict)
+
+    def fold(self, natural: np.ndarray) -> np.ndarray:
+        """Coordinates that give about this value, and exactly its fixed entries."""
+        raise NotImplementedError
+
+    def steps(self, t: np.ndarray) -> np.ndarray:
+        """For each coordinate, roughly a standard error or less."""
+        raise NotImplementedError
+
+    def axes(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The directions in which t may move, as columns."""
+        return np.diag(self.steps(t))[:, ~(held | self.is_fixed)]
+
+    def onto_bounds(
+        self, t: np.ndarray, held: np.ndarray
+    ) -> Iterator[Callable[[np.ndarray], Move]]:
+        """For each bound that is near, a function that moves coordinates onto it."""
+        return iter(())
+
+    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
+        """Coordinates a little way inside each bound that is held."""
+        return iter(())
+
+    def without_errors(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The entries that have no valid standard error."""
+        return held | self.is_fixed
+
+    @cached_property
+    def is_fixed(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.names)), list(self.fixed))
+
+    def with_fixed(self, natural: np.ndarray) -> np.ndarray:
+        return np.array([self.fixed.get(j, value) for j, value in enumerate(natural)], float)
+
+
+def _setting(j: int, value: float) -> Callable[[np.ndarray], Move]:
+    return lambda t: Move(np.where(at := np.arange(len(t)) == j, value, t), at)
+
+
+class Parameter:
+    """A vector of a fit's parameters, which a posterior holds as the variable `name`.
+
+    Without a `dimension` it is one number. Its natural value is `change @ working`.
+    """
+
+    name: str
+    names: list[str]
+    dimension: str | None = None
+    labels: Sequence[str] = ()
+
+    @property
+    def change(self) -> np.ndarray | None:
+        return None
+
+    @property
+    def inverse_change(self) -> np.ndarray | None:
+        return None
+
+    def domain(self, priors: Priors | None) -> Domain:
+        raise NotImplementedError
+
+    def data(self) -> dict[str, object]:
+        """What the domain asks for, outside the optimiser."""
+        if self.change is None or self.inverse_change is None:
+            return {}
+        return {"to_natural": self.change.T, "to_working": self.inverse_change.T}
+
+    def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
+        raise NotImplementedError
+
+    def first_guess(self, scale: float) -> np.ndarray:
+        """A natural value from which to start, where effects have about this size."""
+        raise NotImplementedError
+
+    def require_valid(self, natural: np.ndarray) -> None:
+        """Refuse a value that a user gave, if it gives no model."""
+
+    def rules(self) -> dict[str, Rule]:
+        """The names under which it takes priors."""
+        raise NotImplementedError
+
+    def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
+        """Those that were given for it, and defaults for the rest."""
+        raise NotImplementedError
+
+    def variables(self, priors: Priors) -> list[Variable]:
+        raise NotImplementedError
+
+
+@dataclass(eq=False)
+class _Linear(Chart):
+    parameter: "Coefficients" = field(kw_only=True)
+
+    def fold(self, natural: np.ndarray) -> np.ndarray:
+        t = self.parameter.inverse_change @ natural
+        if not self.fixed:
+            return t
+        # The least change of the fitted values that gives the fixed ones.
+        rows, at = self.parameter.change[self.is_fixed], self.is_fixed
+        sizes = np.linalg.norm(rows, axis=1)
+        gaps = (self.with_fixed(natural) - natural)[at]
+        return t + np.linalg.lstsq(rows / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
+
+    def axes(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
+        free = self.parameter.inverse_change[:, ~self.is_fixed]
+        basis = np.linalg.qr(free).Q if self.fixed else np.eye(len(t))
+        return basis * self.scale / np.sqrt(self.parameter.rows)
+
+
+class Coefficients(Parameter):
+    """beta. The likelihood takes R beta, where X R^-1 has orthogonal columns of mean square 1."""
+
+    name, dimension = "beta", "term"
+
+    def __init__(self, design: Design, conjugate: bool) -> None:
+        self.design, self.conjugate = design, conjugate
+        self.names = self.labels = list(design.names)
+        self.rows = int((~np.isnan(design.y)).sum())
+
+    @cached_property
+    def inverse_change(self) -> np.ndarray:
+        x, y = self.design.x, self.design.y
+        return np.linalg.qr(x if self.rows == len(y) else x[~np.isnan(y)], "r") / np.sqrt(self.rows)
+
+    @cached_property
+    def change(self) -> np.ndarray:
+        eye = np.eye(len(self.names))
+        return solve_triangular(self.inverse_change, eye, check_finite=False) if len(eye) else eye
+
+    def domain(self, priors: Priors | None) -> Domain:
+        return Real()
+
+    def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
+        return _Linear(self.names, fixed, scale, parameter=self)
+
+    def first_guess(self, scale: float) -> np.ndarray:
+        return np.zeros(len(self.names))
+
+    def rules(self) -> dict[str, Rule]:
+        rule = rules.CONJUGATE if self.conjugate else rules.WHOLE_LINE
+        return dict.fromkeys(["beta", *self.names], rule)
+
+    def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
+        """The intercept's default is for the mean at average covariates: see `Priors`."""
+        x, level, spread = self.design.x, defaults.level, defaults.slope
+        if defaults.diffuse:
+            return dict.fromkeys(self.names, Prior("Flat"))
+        if "Intercept" not in self.names:
+            spread = max(spread, defaults.level_spread, 10 * abs(level))
+        sizes = x.std(axis=0) if "Intercept" in self.names else np.sqrt((x**2).mean(axis=0))
+        weak = {
+            term: Prior("Normal", mu=level, sigma=rounded(defaults.level_spread))
+            if term == "Intercept"
+            else Prior("Normal", mu=0, sigma=rounded(spread / size))
+            for term, size in zip(self.names, sizes, strict=True)
+        }
+        common = given.get("beta") if "beta" not in self.names else None
+        return {term: given.get(term, common or prior) for term, prior in weak.items()}
+
+    def variables(self, priors: Priors) -> list[Variable]:
+        each, line = (
+            [priors[t] for t in self.names],
+            np.tile([-np.inf, np.inf], (len(self.names), 1)),
+        )
+        return [Variable(self.name, each, line, self.dimension, self.labels, rows=priors.rows)]
+
+
+@dataclass(eq=False)
+class _Sine(Chart):
+    bounds: np.ndarray = field(kw_only=True)
+    counts: np.ndarray = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        for j, value in self.fixed.items():
+            self.bounds[j] = value
+        self.middle, self.half = self.bounds.mean(axis=1), np.ptp(self.bounds, axis=1) / 2
+        self.data |= {"middle": self.middle, "half": self.half}
+
+    def fold(self, natural: np.ndarray) -> np.ndarray:
+        shares = (natural - self.middle) / np.where(self.is_fixed, np.inf, self.half)
+        # On a fold the gradient vanishes, so the optimiser could never leave it.
+        return np.arcsin(np.clip(shares, -1 + 1e-8, 1 - 1e-8))
+
+    def steps(self, t: np.ndarray) -> np.ndarray:
+        return np.minimum(self.counts**-0.5, np.maximum(np.abs(np.cos(t)) / 2, 1e-4))
+
+    def onto_bounds(
+        self, t: np.ndarray, held: np.ndarray
+    ) -> Iterator[Callable[[np.ndarray], Move]]:
+        for j in np.flatnonzero((np.abs(np.cos(t)) < 0.05) & ~held).tolist():
+            yield _setting(j, np.sign(np.sin(t[j])) * np.pi / 2)
+
+    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
+        for j in np.flatnonzero(held & (np.abs(np.cos(t)) < 1e-9)).tolist():
+            yield _setting(j, 0.99 * t[j])(t).t
+
+
+@dataclass(eq=False)
+class _Inside(Chart):
+    precision: Precision = field(kw_only=True)
+
+    def fold(self, natural: np.ndarray) -> np.ndarray:
+        t = self.with_fixed(natural)
+        if not self.fixed or self.precision.admits(t):
+            return t
+        centre = deepest_point(self.precision, self.fixed)
+        while not self.precision.admits(t) and not np.allclose(t, centre):
+            t = (t + centre) / 2
+        return (t + centre) / 2
+
+    def steps(self, t: np.ndarray) -> np.ndarray:
+        step = self.precision.unit / np.sqrt(len(self.precision.diagonal))
+        while step > 1e-12 and not self.precision.admits(t * (1 + 2 * step / self.precision.unit)):
+            step /= 4
+        return np.full(len(t), step)
+
+    def onto_bounds(
+        self, t: np.ndarray, held: np.ndarray
+    ) -> Iterator[Callable[[np.ndarray], Move]]:
+        if not held.all() and not self.precision.admits(t * (1 + 1e-6)):
+            yield lambda t: Move(t, ~self.is_fixed)
+
+
+def deepest_point(precision: Precision, fixed: Mapping[int, float]) -> np.ndarray:
+    """The point with these entries that lies farthest inside a convex region."""
+    from scipy.optimize import minimize
+
+    point = np.array([fixed.get(j, 0.0) for j in range(precision.size)])
+    free = [j for j in range(precision.size) if j not in fixed]
+
+    def reach(rest: np.ndarray) -> float:
+        point[free] = rest
+        return float(precision.reach(point))
+
+    if free:
+        options = {"xtol": 1e-3, "ftol": 1e-7}
+        reach(minimize(reach, point[free], method="Powell", options=options).x)
+    return point
+
+
+class Spatial(Parameter):
+    """The parameters of one precision. With `positive`, the default prior is on (0, 1)."""
+
+    def __init__(self, precision: Precision, positive: bool = False) -> None:
+        self.precision, self.positive = precision, positive
+        self.name, self.names = precision.variable, precision.names
+        self.dimension, self.labels = precision.dimension, precision.labels
+
+    @property
+    def curved(self) -> bool:
+        """Whether the region is no box."""
+        return self.dimension == "direction" and not self.precision.box
+
+    def bounds(self, priors: Priors | None) -> np.ndarray:
+        """Those that both the model and any priors allow, (K, 2)."""
+        bounds = self.precision.bounds
+        return (
+            bounds if priors is None else np.array([support(priors[self.name], *b) for b in bounds])
+        )
+
+    def domain(self, priors: Priors | None) -> Domain:
+        return Convex() if self.curved else Interval()
+
+    def _region(self, whole: bool) -> np.ndarray:
+        determinant = self.precision.determinant
+        return determinant.whole_region() if whole else determinant.region  # type: ignore[attr-defined]
+
+    def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
+        precision = self.precision
+        if not self.curved:
+            counts = np.bincount(precision.owners) * np.ones(precision.size)
+            bounds = inner_bounds(self.bounds(priors))
+            return _Sine(self.names, fixed, scale, bounds=bounds, counts=counts)
+        # A banded determinant is -inf outside the region, which spares an eigenvalue.
+        known = precision.determinant.spectrum is None and priors is None
+        edge = np.zeros((precision.size, 1, 1)) if known else self._region(False)
+        return _Inside(self.names, fixed, scale, {"edge": edge}, precision=precision)
+
+    def first_guess(self, scale: float) -> np.ndarray:
+        if self.curved:
+            return 0.5 * np.ones(len(self.names)) / self.precision.reach(np.ones(len(self.names)))
+        return 0.5 * self.precision.bounds[:, 1]
+
+    def require_valid(self, natural: np.ndarray) -> None:
+        precision = self.precision
+        if not (precision.admits(natural) or precision.is_valid(natural[None])[0]):
+            edge = np.squeeze(natural / precision.reach(natural)).round(4)
+            raise InputError(
+                f"{self.name} = {np.squeeze(natural)} lies outside the region in which the model "
+                f"is valid. Keep it nearer zero than {edge}."
+            )
+
+    def rules(self) -> dict[str, Rule]:
+        remedy = f'{rules.WHOLE_LINE.remedy}; or region="box"'
+        return {
+            self.name: rules.WHOLE_LINE._replace(remedy=remedy) if self.curved else rules.BOUNDED
+        }
+
+    def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
+        if self.name in given or self.curved:
+            return {self.name: given.get(self.name, Prior("Flat"))}
+        lower, upper = self.precision.bounds.T
+        least = 0.0 if self.positive and not defaults.diffuse else lower.min()
+        return {self.name: Prior("Uniform", lower=least, upper=upper.max())}
+
+    def variables(self, priors: Priors) -> list[Variable]:
+        each, region = [priors[self.name]] * len(self.names), self._region if self.curved else None
+        bounds = self.bounds(priors)
+        return [Variable(self.name, each, bounds, self.dimension, self.labels, region=region)]
+
+
+@dataclass(eq=False)
+class _Root(Chart):
+    parameter: "Variance" = field(kw_only=True)
+
+    def fold(self, natural: np.ndarray) -> np.ndarray:
+        least = (1e-3 * self.scale * self.parameter.unit) ** 2
+        return np.sqrt(self.with_fixed(np.where(natural > 0, natural, least)))
+
+    def steps(self, t: np.ndarray) -> np.ndarray:
+        floor = 0.1 * self.scale * self.parameter.unit * self.parameter.may_vanish
+        return (np.abs(t) + floor) / np.sqrt(2 * self.parameter.counts)
+
+    def onto_bounds(
+        self, t: np.ndarray, held: np.ndarray
+    ) -> Iterator[Callable[[np.ndarray], Move]]:
+        near = (np.abs(t) < 0.1 * self.scale * self.parameter.unit) & ~held & ~self.is_fixed
+        return (_setting(j, 0.0) for j in np.flatnonzero(near & self.parameter.may_vanish).tolist())
+
+    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
+        small = 0.02 * self.scale * self.parameter.unit
+        return (_setting(j, small)(t).t for j in np.flatnonzero(held).tolist())
+
+
+@dataclass(eq=False)
+class Variance(Parameter):
+    """A variance, whose square root is called `root`. At `unit`, that moves the mean by about 1.
+
+    `counts` says how many values inform each entry. A Gaussian response's own variance is the
+    `noise`, and `may_vanish` only if the terms can take its place. With `link`, it lies on the
+    scale of a count's link.
+    """
+
+    name: str
+    root: str
+    unit: float
+    counts: np.ndarray
+    link: bool
+    noise: bool = False
+    may_vanish: bool = True
+    labels: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.names = [f"{self.name}[{label}]" for label in self.labels] or [self.name]
+        self.dimension = "group" if self.labels else None
+
+    def domain(self, priors: Priors | None) -> Scale:
+        rooted = priors is not None and self.root in priors
+        return Scale(priors is not None and rooted and priors[self.root].family != "LogFlat")
+
+    def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
+        return _Root(self.names, fixed, scale, parameter=self)
+
+    def first_guess(self, scale: float) -> np.ndarray:
+        return np.full(len(self.names), (scale * self.unit) ** 2)
+
+    def require_valid(self, natural: np.ndarray) -> None:
+        if (natural < 0).any():
+            raise InputError(f"{self.name} is negative, and a variance cannot be. Give at least 0.")
+
+    def rules(self) -> dict[str, Rule]:
+        if not self.may_vanish:
+            return dict.fromkeys((self.name, self.root), rules.NOISE)
+        return {self.name: rules.POSITIVE, self.root: rules.DEVIATION}
+
+    def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
+        if found := one_of(given, self.root, self.name):
+            return found
+        if self.may_vanish:
+            return {self.root: weak_deviation(self.unit, defaults)}
+        if defaults.diffuse:
+            return {self.name: Prior("LogFlat")}
+        return {self.name: Prior("InverseGamma", alpha=1, beta=rounded(defaults.noise()))}
+
+    def variables(self, priors: Priors) -> list[Variable]:
+        rooted, count = self.domain(priors).root, len(self.names)
+        prior = priors[self.root if self.root in priors else self.name]
+        # The mode is that of log sigma2 under the conjugate prior, and of an effect's sigma.
+        conjugate = self.noise and prior.family == "InverseGamma"
+        return [
+            Variable(
+                self.root if rooted else self.name,
+                [prior] * count,
+                np.tile(support(prior, 0, np.inf), (count, 1)),
+                self.dimension,
+                self.labels,
+                units=np.full(count, 0.1 * self.unit) if self.link and rooted else None,
+                mode_power=0.0 if rooted else 1.0 * conjugate if self.noise else 0.5,
+            )
+        ]
+
+
+def one_of(given: Mapping[str, Prior], root: str, square: str) -> dict[str, Prior]:
+    """The prior that was given for a standard deviation or for its square, if any."""
+    if root in given and square in given:
+        raise InputError(f"There are priors for both {root} and {square}. Keep one.")
+    return {name: given[name] for name in (root, square) if name in given}
+
+
+def weak_deviation(unit: float, defaults: Defaults) -> Prior:
+    if defaults.diffuse:
+        return Prior("Flat")
+    return Prior("HalfNormal", sigma=rounded(defaults.effect * unit))

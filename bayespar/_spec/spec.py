@@ -1,0 +1,263 @@
+"""One model: A(rho) y = offset + X beta + sum_j Z_j b_j + e, or y given that sum by a family."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayespar._design import Design
+from bayespar._precision import Dependence, Precision, Region
+from bayespar._spec.errors import innermost, make_dependence
+from bayespar._spec.families import FAMILIES, Family
+from bayespar._spec.group_covariance import GroupCovariance
+from bayespar._spec.options import Options
+from bayespar._spec.parameters import Coefficients, Parameter, Spatial, Variance
+from bayespar._spec.responses import read_trials
+from bayespar._spec.terms import (
+    Term,
+    called_terms,
+    field_precision,
+    field_term,
+    group_terms,
+    starts,
+)
+from bayespar._weights import Points
+
+FIELD = "field"
+"""The term that a count model's `errors` make, with one effect for each row."""
+
+
+class EffectVariable(NamedTuple):
+    """A variable in which a posterior holds drawn effects: those of `terms`, at `place`."""
+
+    name: str
+    dimension: str
+    labels: Sequence[object]
+    terms: tuple[int, ...]
+    place: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A design, its lag and errors, and its terms.
+
+    `groups` gives each row's innermost group and their labels, where the errors keep within them.
+    Values of the parameters come as one natural vector, `params`, in the order of `names`; or as
+    `values`, a dict of working vectors.
+    """
+
+    design: Design
+    options: Options
+    dependence: Dependence
+    terms: tuple[Term, ...]
+    groups: tuple[np.ndarray, pd.Index] | None = None
+
+    @classmethod
+    def of(cls, design: Design, options: Options) -> Self:
+        groups = innermost(design.groups) if options.within_groups else None
+        if options.family == "gaussian":
+            dependence = make_dependence(design, options, groups)
+        else:
+            dependence = Dependence(Precision(design.case_weights))
+        return cls(design, options, dependence, make_terms(design, options), groups)
+
+    @property
+    def family(self) -> Family | None:
+        """None for a Gaussian response."""
+        return FAMILIES.get(self.options.family)
+
+    @property
+    def lag(self) -> Precision | None:
+        return self.dependence.lag
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The rows that have a response."""
+        return np.flatnonzero(~np.isnan(self.design.y))
+
+    @property
+    def complete(self) -> bool:
+        return len(self.seen) == len(self.design.y)
+
+    @property
+    def reducible(self) -> bool:
+        """Whether this is a Gaussian lattice model: nothing has to be integrated out."""
+        return self.family is None and not self.terms and self.complete
+
+    @cached_property
+    def trials(self) -> np.ndarray:
+        return read_trials(self.options.trials, self.design.frame)
+
+    @cached_property
+    def variance_of(self) -> np.ndarray:
+        """The entry of sigma2 that each row's error has."""
+        separate = self.groups is not None and "sigma2" in self.options.per_group
+        return self.groups[0] if self.groups and separate else np.zeros(len(self.design.y), int)
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        family, found = self.family, list[Parameter]()
+        found.append(Coefficients(self.design, family is None and not self.variance_of.any()))
+        found += [Spatial(part) for part, _ in self.dependence.parts]
+        if family is None:
+            found.append(self._noise())
+        groups = [term for term in self.terms if term.grouping is not None]
+        for term in self.terms:
+            if term.grouping is None:
+                unit, count = np.sqrt(term.between.diagonal.mean()), np.array([len(term.levels)])
+                root = term.variance.replace("sigma2", "sigma", 1)
+                found.append(Spatial(term.between, term.name != FIELD and not term.between.labels))
+                found.append(Variance(term.variance, root, unit, count, family is not None))
+            elif term is groups[-1]:
+                found.append(GroupCovariance(groups, family is not None))
+                found += [Spatial(term.between)] * bool(term.between.size)
+        if family is not None and family.dispersed:
+            found.append(
+                Variance("dispersion", "sqrt(dispersion)", 1.0, np.array([len(self.seen)]), True)
+            )
+        return tuple(found)
+
+    def _noise(self) -> Variance:
+        labels = [str(g) for g in self.groups[1]] if self.groups and self.variance_of.any() else []
+        # A field with a value for every response can take the noise's place.
+        saturated = any(
+            term.between.size and len(np.unique(term.codes[self.seen])) == len(self.seen)
+            for term in self.terms
+        ) or (
+            not self.groups
+            and sum(term.size for term in self.terms if term.grouping) >= len(self.seen)
+        )
+        unit, counts = (
+            np.sqrt(self.dependence.errors.diagonal.mean()),
+            np.bincount(self.variance_of),
+        )
+        return Variance("sigma2", "sigma", unit, counts, False, True, saturated, labels)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.parameters[0]  # type: ignore[return-value]
+
+    def parameter(self, name: str) -> Parameter:
+        return next(parameter for parameter in self.parameters if parameter.name == name)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for parameter in self.parameters for name in parameter.names]
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Where each parameter lies in `params`."""
+        ends = np.cumsum([len(parameter.names) for parameter in self.parameters]).tolist()
+        each = zip(self.parameters, ends, strict=True)
+        return {p.name: slice(end - len(p.names), end) for p, end in each}
+
+    @cached_property
+    def region(self) -> Region:
+        """That of all the precisions' parameters, which lie at `spatial` in `params`."""
+        return Region([p.precision for p in self.parameters if isinstance(p, Spatial)])
+
+    @cached_property
+    def spatial(self) -> list[int]:
+        each = (range(len(self.names))[self.places[part.variable]] for part, _ in self.region.parts)
+        return [j for own in each for j in own]
+
+    @cached_property
+    def effect_variables(self) -> list[EffectVariable]:
+        """None for a Gaussian model, whose effects are integrated out."""
+        found, ends = [], starts(self.terms).tolist()
+        for name in dict.fromkeys(term.variable for term in self.terms if self.family):
+            numbers = tuple(j for j, term in enumerate(self.terms) if term.variable == name)
+            labels: Sequence[object] = self.terms[numbers[0]].levels
+            dimension = "unit" if name == FIELD else f"level[{name}]"
+            if groups := [g for j in numbers if (g := self.terms[j].grouping) is not None]:
+                labels = [
+                    f"{n} | {g.name}[{at}]" for g in groups for at in g.levels for n in g.names
+                ]
+                dimension = "effect"
+            place = slice(ends[numbers[0]], ends[numbers[-1] + 1])
+            found.append(EffectVariable(name, dimension, labels, numbers, place))
+        return found
+
+    def working(self, params: np.ndarray) -> dict[str, np.ndarray]:
+        """`values`, from `params` (..., p)."""
+        found = {}
+        for parameter in self.parameters:
+            own, change = params[..., self.places[parameter.name]], parameter.inverse_change
+            found[parameter.name] = own if change is None else own @ change.T
+        return found
+
+    def natural(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `working`."""
+        each = ((values[p.name], p.change) for p in self.parameters)
+        return np.concatenate([v if change is None else v @ change.T for v, change in each], -1)
+
+    def split(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """beta, the parameters of `dependence`, and a Gaussian model's first sigma2."""
+        k, end = len(self.design.names), self.places["sigma2"].start
+        return params[..., :k], params[..., k:end], params[..., end]
+
+    def require_valid(self, params: np.ndarray) -> None:
+        """Refuse values that a user gave, if they give no model."""
+        for parameter in self.parameters:
+            parameter.require_valid(params[self.places[parameter.name]])
+
+    def trend(self, params: np.ndarray) -> np.ndarray:
+        """offset + X beta."""
+        return self.design.offset + self.design.x @ params[: len(self.design.names)]
+
+    def dispersion(self, params: np.ndarray) -> np.ndarray:
+        """0 in a family that has none."""
+        return params[..., -1] * bool(self.family and self.family.dispersed)
+
+    def simulate(self, params: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Responses (count, n), each with new effects."""
+        self.require_valid(params)
+        dependence, eta = self.dependence, self.trend(params)
+
+        def effects() -> np.ndarray:
+            values = self.working(params)
+            each = ((term.draw(values, rng, count)[:, term.codes] * term.z) for term in self.terms)
+            return sum((own.sum(axis=2) for own in each), np.zeros((count, len(eta))))
+
+        if self.family is not None:
+            return self.family.draw(rng, eta + effects(), self.trials, self.dispersion(params))
+        theta, sigma2 = self.split(params)[1], params[self.places["sigma2"]][self.variance_of]
+        y = dependence.draw(theta, eta, sigma2, rng, count)
+        return y + dependence.spread(theta, effects().T).T if self.terms else y
+
+    def with_response(self, y: np.ndarray) -> Self:
+        """The same model for other values of the response, before any refinement."""
+        return replace(self.restarted(), design=self.design.with_response(y))
+
+    def restarted(self) -> Self:
+        """The same model before any refinement, so that no earlier call affects a result."""
+        if not self.region.adaptive:
+            return self
+        fresh = {term.between: term.between.restarted() for term in self.terms}
+        terms = tuple(replace(term, between=fresh[term.between]) for term in self.terms)
+        return replace(self, dependence=self.dependence.restarted(), terms=terms)
+
+    def subset(self, kept: np.ndarray) -> Self:
+        """The model of these rows alone, with their links to the others cut."""
+        design, options = self.design.subset(kept), self.options
+        if options.error_weights is not None:
+            options = replace(options, error_weights=options.error_weights.subset(design.ids))
+        if (points := options.points) is not None:
+            options = replace(
+                options, points=Points(points.xy[kept], design.ids, points.geographic)
+            )
+        return self.of(design, options)
+
+
+def make_terms(design: Design, options: Options) -> tuple[Term, ...]:
+    """A count model's own field, the group effects, and then the terms that the formula calls."""
+    own = []
+    if options.family != "gaussian" and options.errors != "iid":
+        assert design.weights is not None
+        on_rows = options.errors, design.weights, design.scale, options, options.points
+        rows = np.arange(len(design.y))
+        own.append(field_term(FIELD, rows, design.ids, field_precision(*on_rows), "sigma2"))
+    return (*own, *group_terms(design, options), *called_terms(design, options))

@@ -1,1 +1,0 @@
-"""The algebra of multilevel models: errors within groups, and effects between them."""
