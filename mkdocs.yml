@@ -7,6 +7,7 @@ nav:
       - weights.md
       - models.md
       - formulas.md
+      - terms.md
       - multilevel.md
       - families.md
   - Results:

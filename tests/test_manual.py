@@ -10,6 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 import bayespar as bp
+from bayespar._estimate.requirements import REQUIREMENTS
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -47,3 +48,20 @@ def test_the_reference_lists_every_public_name():
         r"^::: bayespar\.(?:.*\.)?(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert set(bp.__all__) <= set(listed)
+
+
+def test_the_table_of_what_each_method_needs_is_the_one_that_is_enforced():
+    page = (ROOT / "docs/fitting.md").read_text("utf-8")
+    section = page.split("## Which method needs which model")[1].split("\n## ")[0]
+    listed = [
+        (call, needs)
+        for calls, needs in re.findall(r"^\| `(.+)` \| (.+) \|$", section, re.MULTILINE)
+        for call in calls.split("`, `")
+    ]
+    arguments = {"fit": "fit(method", "cov": "fit(cov", "sample": "sample(method"}
+    enforced = [
+        (f'{arguments[choice]}="{value}")', requirement.models)
+        for choice, values in REQUIREMENTS.items()
+        for value, requirement in values.items()
+    ]
+    assert sorted(listed) == sorted(enforced)
