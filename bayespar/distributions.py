@@ -6,7 +6,8 @@
 
 Each has the full normalised logp and exact draws, and may be observed or latent. Values are in
 the order of the weights' rows. `scale`, `logdet` and `case_weights` are as in the models, and
-`within` as in `bayespar.ops.logdet`.
+`within` as in `bayespar.ops.logdet`. A latent one is sampled through a change of variable that
+separates its level; `default_transform=None` turns that off.
 """
 
 from numbers import Integral

@@ -54,8 +54,8 @@ def _variance_warnings(spec: Spec, found: Maximum, fixed: Fixed) -> list[str]:
     if zero.any():
         names = np.array(spec.names)[zero]
         warnings.append(
-            f"Estimated at zero: {examples(names)}. Where {names[0]} is estimated at zero, the "
-            "bound of its range, there is no valid standard error. Leave that part of the model "
+            f"Estimated at zero: {examples(names)}. While {names[0]} is estimated at zero, on the "
+            "bound of its range, it has no valid standard error. Leave that part of the model "
             "out, or use sample()."
         )
     if singular:

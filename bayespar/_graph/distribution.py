@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
@@ -41,6 +42,10 @@ class Distribution:
     def length(self, *parameters: Numeric) -> Numeric | int:
         """That of a vector."""
         return self.start(*parameters).shape[-1]
+
+    def transform(self) -> Transform | None:
+        """The change of variable in which PyMC samples it, unless the model names another."""
+        return None
 
     def dist(self, *parameters: Numeric, size: Sequence[int] | None = None) -> Numeric:
         """The random variable, outside any model."""
@@ -104,3 +109,8 @@ def _start(op: DistributionRV, variable: Numeric, *inputs: Numeric) -> Numeric:
     if rv_size_is_none(inputs[1]) and point.ndim == variable.ndim:
         return point
     return pt.broadcast_to(point, variable.shape)
+
+
+@_default_transform.register(DistributionRV)
+def _transform(op: DistributionRV, variable: Numeric) -> Transform | None:
+    return op.distribution.transform()

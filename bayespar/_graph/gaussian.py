@@ -18,6 +18,7 @@ from bayespar._graph.compile import Tensors
 from bayespar._graph.distribution import Distribution
 from bayespar._graph.model import log_jacobian
 from bayespar._graph.ops import Gauge
+from bayespar._graph.transforms import Levelled
 from bayespar._precision import Dependence, Precision, Region
 from bayespar._spec.terms import PrecisionForm, precision_data
 
@@ -100,6 +101,9 @@ class SpatialNormal(Distribution):
 
     def start(self, *parameters: Numeric) -> Numeric:
         return parameters[0]
+
+    def transform(self) -> Levelled:
+        return Levelled(self.dependence.parts[0][0].matrix)
 
     def _log_jacobian(self, theta: Numeric) -> Numeric:
         errors, core = self.dependence.errors, pt.dvector()

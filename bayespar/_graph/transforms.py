@@ -2,11 +2,16 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from bayespar._algebra.data import Data, Numeric
 from bayespar._threads import building_graphs
+
+_LEVELS = 8
 
 
 class Bounded(Transform):
@@ -116,3 +121,41 @@ class Rescale(Transform):
 
     def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
         return (pt.zeros_like(value) + pt.log(self.moments(inputs)[1])).sum(axis=-1)
+
+
+class Levelled(Transform):
+    """field = mu + H (s z), for a field whose data are unknown. Its inputs are mu, theta and sigma2.
+
+    H reflects one axis of each large connected component onto that component's level, so that the
+    level's ridge with an intercept is one coordinate and not all of them. There s is 1. Elsewhere
+    it is sqrt(sigma), halfway between the centred form, which suits strong data, and the
+    non-centred one, which suits weak data.
+    """
+
+    name = "levelled"
+    ndim_supp = 1
+
+    def __init__(self, links: sparse.csr_array) -> None:
+        components = connected_components(links, directed=False)[1]
+        sizes = np.bincount(components)
+        largest = np.argsort(-sizes, kind="stable")[: min(_LEVELS, (sizes > 1).sum())]
+        members = components[:, None] == largest
+        first = np.arange(len(members))[:, None] == members.argmax(axis=0)
+        mirrors = first - members / np.sqrt(sizes[largest])
+        self.mirrors = mirrors / np.linalg.norm(mirrors, axis=0)
+        self.powers = 0.25 * ~first.any(axis=1)
+
+    def _reflect(self, value: Numeric) -> Numeric:
+        return value - 2 * pt.dot(pt.dot(value, self.mirrors), self.mirrors.T)
+
+    def _log_scale(self, inputs: tuple[Numeric, ...]) -> Numeric:
+        return self.powers * pt.log(inputs[-1])[..., None]
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return self._reflect(value - inputs[2]) * pt.exp(-self._log_scale(inputs))
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return inputs[2] + self._reflect(value * pt.exp(self._log_scale(inputs)))
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return (pt.zeros_like(value) + self._log_scale(inputs)).sum(axis=-1)

@@ -1,0 +1,32 @@
+"""Posteriors that release 81eac84 saved open whole, and give the answers that it gave."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayespar as bp
+from bayespar._errors import collecting_warnings
+from tests.storage.released import FILES, MODELS
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_released_posterior_loads_refits_and_predicts(name, tmp_path):
+    said, path = json.loads((FILES / "released.json").read_text())[name], f"{name}-posterior-v1.nc"
+    model, posterior = bp.load(FILES / path)
+    with xr.open_datatree(FILES / path) as stored:
+        for group in ("posterior", "log_likelihood", "sample_stats", "observed_data"):
+            for variable, values in stored[group].data_vars.items():
+                assert posterior[group][variable].equals(values)
+    rows = MODELS[name]()[1][:3].assign(TOWNNO=[1, 2, 999], band=[1, 2, 3])
+    with collecting_warnings():
+        assert model.fit().llf == pytest.approx(said["llf"], abs=1e-5)
+        mode = model.fit(method="map")
+    assert mode.params.to_dict() == pytest.approx(said["mode"], rel=1e-3, abs=1e-6)
+    predictions = model.predict(posterior, rows)[["mean", "sd"]].to_numpy()
+    assert predictions == pytest.approx(np.array(said["predictions"]), rel=1e-6)
+    effects = model.group_effects(posterior)[:4].to_numpy()
+    assert effects == pytest.approx(np.array(said["effects"]), rel=1e-6)
+    model.save(posterior, tmp_path / "again.nc")
+    assert bp.load(tmp_path / "again.nc")[1]["posterior"].equals(posterior["posterior"])
