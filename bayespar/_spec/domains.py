@@ -225,7 +225,8 @@ class Covariances(Domain):
 
     def log_room(self, t: Numeric, data: Data) -> Numeric:
         math = data.math
-        rooms = math.where(data("angles", 1), math.cos(t) ** 4, t ** data("room_powers", 1))
+        squares = math.where(data("deviations", 1), t * t, 1.0)
+        rooms = math.where(data("angles", 1), math.cos(t) ** 4, squares)
         return math.log(rooms + TINY).sum() / 2
 
     def to_working(self, natural: Numeric, data: Data) -> Numeric:

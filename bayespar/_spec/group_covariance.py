@@ -65,7 +65,7 @@ class GroupCovariance(Parameter):
         found |= {"order": np.argsort(np.concatenate(list(places.values())))}
         for j, (own, _) in enumerate(self.terms):
             found |= prefixed(str(j), own.data())
-        return found | {"room_powers": 2.0 * (self.roles == "sd")}
+        return found | {"deviations": self.roles == "sd"}
 
     def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
         return _Polar(self.names, fixed, scale, parameter=self)
