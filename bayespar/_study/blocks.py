@@ -1,12 +1,13 @@
 """Cutting a map into blocks."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespar._areas import areas_of
 from bayespar._design.places import places
 from bayespar._errors import InputError
 from bayespar._weights import Points, locate
@@ -45,8 +46,14 @@ def block_labels(blocks: Any, coords: Any, models: list[Any]) -> pd.Series:
             )
         found = (places(model, coords, ids) for model in models)
         points = next((each[0] for each in found if each is not None), None)
-        links = shared_links(models) if points is None else None
-        return pd.Series(_compact_blocks(int(blocks), ids, points, links), ids, name="block")
+        if points is not None:
+            return pd.Series(_compact_blocks(int(blocks), ids, points, None), ids, name="block")
+        graph = shared_links(models)
+        used, codes = np.unique(graph.codes, return_inverse=True)
+        if len(used) < int(blocks):
+            raise InputError(f"blocks={blocks} is more than the {len(used):,} areas with rows.")
+        labels = _compact_blocks(int(blocks), graph.ids[used], None, graph.links[used][:, used])
+        return pd.Series(labels[codes], ids, name="block")
     if isinstance(blocks, pd.Series):
         blocks = blocks.to_numpy()[locate(blocks.index, ids)]
     if np.shape(blocks) != (len(ids),) or pd.isna(list(blocks)).any() or len(set(blocks)) < 2:
@@ -57,10 +64,29 @@ def block_labels(blocks: Any, coords: Any, models: list[Any]) -> pd.Series:
     return pd.Series(np.asarray(blocks), ids, name="block")
 
 
-def shared_links(models: list[Any]) -> sparse.csr_array:
-    """The links of the first model that has any, both ways, in the first model's order."""
+class Graph(NamedTuple):
+    """Links both ways between the units `ids`, and the unit of each of the first model's rows."""
+
+    links: sparse.csr_array
+    ids: pd.Index
+    codes: np.ndarray
+
+    def around(self, rows: np.ndarray, steps: int) -> np.ndarray:
+        """The rows whose units lie within this many links of those of `rows`."""
+        units = np.unique(self.codes[rows])
+        for _ in range(steps):
+            units = np.union1d(units, self.links[units].indices)
+        return np.flatnonzero(np.isin(self.codes, units))
+
+
+def shared_links(models: list[Any]) -> Graph:
+    """The links of the first model that has any, which may join areas and not rows."""
+    ids = models[0]._design.ids
     for model in models:
+        if (areas := areas_of(model._spec)) is not None:
+            links, codes = areas.weights.sparse, areas.codes[model._design.ids.get_indexer(ids)]
+            return Graph(sparse.csr_array(links + links.T), areas.ids, codes)
         if model.weights is not None:
-            links = model.weights.subset(models[0]._design.ids).sparse
-            return sparse.csr_array(links + links.T)
+            links = model.weights.subset(ids).sparse
+            return Graph(sparse.csr_array(links + links.T), ids, np.arange(len(ids)))
     raise InputError("No model has weights. Pass coords= or labels for the blocks, with buffer=0.")

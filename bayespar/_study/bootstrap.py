@@ -18,7 +18,7 @@ class Bootstrap:
     """The spread of estimates t* from responses drawn at the estimates t of `fit`.
 
     `draws` has a row for each replication, which is NaN if its fit failed, and `study` holds the
-    details.
+    details. The column of a fixed parameter is NaN.
     """
 
     def __init__(self, fit: Fit, study: StudyResult) -> None:
@@ -31,6 +31,9 @@ class Bootstrap:
             ).rename_axis("replication")
             for name in ("estimate", "se")
         )
+        self._fixed = list(fit._estimate.fixed)
+        # A value that was given has no sampling distribution, as it has no standard error.
+        self.draws[self._fixed] = np.nan
 
     @property
     def params(self) -> pd.Series:
@@ -67,7 +70,7 @@ class Bootstrap:
                     f"The intervals of {lost} parameters leave out replications with no standard "
                     'error, such as those on a bound. Use method="percentile".'
                 )
-        if (self.draws.count().min() + 1) * alpha < 2 - 1e-9:
+        if (self.draws.drop(columns=self._fixed).count().min() + 1) * alpha < 2 - 1e-9:
             warn(
                 f"There are too few replications for alpha={alpha:g}, so the intervals are too "
                 f"short. Use at least {np.ceil(2 / alpha) - 1:.0f}, and better ten times that."
@@ -90,6 +93,8 @@ class Bootstrap:
         count = f"{len(self.draws):,}, of which {self.study.fits['failed'].sum():,} failed"
         facts = [
             *self.fit.model._facts(),
+            *[("Method", "restricted maximum likelihood (REML)")] * (self.fit.method == "reml"),
+            *[("Fixed", ", ".join(self._fixed))] * bool(self._fixed),
             ("Replications", f"{count} (random_seed={self.study.random_seed})"),
             ("Intervals", method),
         ]
@@ -126,8 +131,10 @@ def bootstrap(
         raise InputError("The fit did not converge, so it is no basis for drawing. Mend it first.")
     if check_count("replications", replications) < 2:
         raise InputError("One replication has no spread. Use several hundred.")
-    if len(held := fit.params.index[fit.bse.isna()]):
+    fixed = fit.params[list(fit._estimate.fixed)]
+    if len(held := fit.params.index[fit.bse.isna()].drop(fixed.index, errors="ignore")):
         warn(f"The bootstrap is not reliable for {examples(held)}, on a bound. Use sample().")
-    models = {type(fit.model).__name__: (fit.model, {"method": fit.method, "cov": fit.cov_type})}
+    options = {"method": fit.method, "cov": fit.cov_type, "fixed": fixed}
+    models = {type(fit.model).__name__: (fit.model, options)}
     study = Study(fit.model, fit, models, replications, random_seed=random_seed)
     return Bootstrap(fit, study.run(executor, checkpoint=checkpoint, progressbar=progressbar))

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar import __version__
+from bayespar._areas import formula_terms
 from bayespar._design.encoder import Encoder
 from bayespar._errors import InputError, warn
 from bayespar._io.atomic import atomic_path, write_error
@@ -74,8 +75,9 @@ def _describe(model: Any) -> list[Any]:
     design = model._design
     own = [design.names, design.ids, design.x, design.offset, design.case_weights, design.groups]
     shape = [np.isnan(design.y), design.weights, design.scale]
+    terms = [(name, term.codes, term.levels) for name, term in formula_terms(model._spec).items()]
     name = type(model).__name__
-    return [name, released_options(name, model._spec.options), *own, *shape]
+    return [name, released_options(name, model._spec.options), *own, *shape, *terms]
 
 
 def _header(plan: Plan) -> dict[str, Any]:

@@ -106,7 +106,8 @@ def cross_validate(
     coords
         The places that shape the blocks. The default is the geometry, or else the neighbour graph.
     buffer
-        Also hide the units within this many links of the block.
+        Also hide the units within this many links of the block. Where the weights link
+        areas, that is every row of the block's areas and of those around them.
     executor
         A `concurrent.futures` executor or a Dask client, on which to run the fits.
     """
@@ -119,9 +120,7 @@ def cross_validate(
     order = {name: model._design.ids.get_indexer(labels.index) for name, model in named.items()}
     tasks, seen = [], ~np.isnan(next(iter(named.values()))._design.y)
     for block, scored in labels.groupby(labels, sort=False).indices.items():
-        hidden = scored
-        for _ in range(buffer if links is not None else 0):
-            hidden = np.union1d(hidden, links[hidden].indices)
+        hidden = scored if links is None else links.around(scored, int(buffer))
         if len(hidden) == len(labels):
             raise InputError(f"Block {block} and its buffer hold every unit. Use a smaller buffer.")
         if len(scored := scored[seen[scored]]):

@@ -10,8 +10,8 @@ import pandas as pd
 from bayespar._results.fit import normal_quantile
 from bayespar._study.replication import Outcome, Plan
 
-_NOT_MAXIMA = ("map", "least-squares")
-"""Methods whose log-likelihood is not the maximum that AIC and BIC need."""
+_NOT_MAXIMA = ("map", "least-squares", "reml")
+"""Methods whose log-likelihood is not the maximum that AIC and BIC need to rank any two models."""
 _TIE = 1e-7
 _SHOWN = 8
 

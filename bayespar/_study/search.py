@@ -8,14 +8,16 @@ import pandas as pd
 
 from bayespar._columns import as_table
 from bayespar._design.context import Context
-from bayespar._design.design import unit_ids
+from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.formula import names_in
 from bayespar._design.places import unit_points
 from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._models.model import Model
 from bayespar._models.presets import CAR, DCAR, SpatialLag
 from bayespar._parallel import run_tasks
+from bayespar._spec.terms import column_of, on_map
 from bayespar._weights import Weights
+from bayespar._weights.ids import match
 
 
 def _fit(shared: dict[str, Any], item: tuple[int, float]) -> dict[str, Any]:
@@ -77,10 +79,19 @@ def search_weights(
         options["context"] = Context(options["context"]).only(names_in(formula))
     ids = unit_ids(data, options.get("id"))
     points = unit_points(coords, geographic, data, ids, ids)
-    if issubclass(model, DCAR):
+    fields, table = on_map(formula), with_index_columns(data)
+    for call in fields:
+        require_column(table, column_of(call), f"{call.name}()")
+        if (match(ids, pd.Index(table[column_of(call)])) != np.arange(len(ids))).any():
+            raise InputError(
+                f"The search links rows, but {call.text} needs links between areas. Build each "
+                "candidate with Weights.knn on the areas' places, and rank the fits with compare."
+            )
+    kinds = {options.get("errors"), *(call.name for call in fields)}
+    if issubclass(model, DCAR) or "dcar" in kinds:
         options |= {"coords": coords, "geographic": geographic}
     if symmetric is None:
-        symmetric = issubclass(model, CAR | DCAR) or options.get("errors") in ("car", "dcar")
+        symmetric = issubclass(model, CAR | DCAR) or bool(kinds & {"car", "dcar"})
     shared = {"formula": formula, "data": data, "points": points, "model": model}
     rows = run_tasks(
         _fit,

@@ -11,10 +11,11 @@ from typing import Any
 import pandas as pd
 
 from bayespar._errors import InputError, choose, examples, warn
+from bayespar._estimate.fit import check_method
 from bayespar._estimate.nuts import Settings
 from bayespar._estimate.requirements import available
 from bayespar._models.model import Model
-from bayespar._models.results import as_vector
+from bayespar._models.results import as_fixed, as_vector
 from bayespar._parallel import each_result, run_tasks
 from bayespar._progress import progress
 from bayespar._study.checkpoint import Checkpoint
@@ -31,9 +32,17 @@ def _candidate(label: Any, given: Any, generator: Model) -> Candidate:
             "{'car': (model, {'cov': 'expected'})} to pass arguments to fit()."
         )
     allowed = {"method": available(model._spec, "fit"), "cov": available(model._spec, "cov")}
+    options = dict(options)
+    fixed = as_fixed(model._spec, options.pop("fixed", None))
     for name, value in options.items():
-        choose("An argument of fit", name, allowed)
+        choose("An argument of fit", name, [*allowed, "fixed"])
         choose(name, value, allowed[name])
+    if fixed:
+        check_method(
+            model._spec, options.get("method", "ml"), options.get("cov", "observed"), fixed
+        )
+        # Plain numbers by name, however they were given, since a checkpoint hashes them.
+        options["fixed"] = {model._spec.names[j]: value for j, value in fixed.items()}
     ours, theirs = generator._design, model._design
     rows = ours.ids.get_indexer(theirs.ids)
     if len(odd := theirs.ids[rows < 0].append(ours.ids[~ours.ids.isin(theirs.ids)])):
@@ -46,7 +55,7 @@ def _candidate(label: Any, given: Any, generator: Model) -> Candidate:
             f"{label!r} explains {theirs.response}, but the generating model draws "
             f"{ours.response}. Give both formulas the same left side."
         )
-    return Candidate(model, dict(options), rows)
+    return Candidate(model, options, rows)
 
 
 def _seed(given: Any) -> int:
@@ -67,7 +76,7 @@ class Study:
         A fit, or a dict or Series with a value for each of the generator's parameters.
     models
         The models to fit, by name; by default the generator. A pair such as
-        `(model, {"method": "least-squares"})` passes arguments to `fit`.
+        `(model, {"method": "reml", "fixed": {"rho": 0.5}})` passes arguments to `fit`.
     random_seed
         Replication r depends on this and r alone. Without one, a seed is drawn, or taken from
         the checkpoint that a run resumes.

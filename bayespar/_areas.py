@@ -1,0 +1,84 @@
+"""Rows within areas: how a field such as car(area) ties a table's rows to the weights' units."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespar._spec.spec import Spec
+from bayespar._spec.terms import Term, column_of, on_map, term_calls
+from bayespar._weights import Weights
+from bayespar._weights.points import geometry_of
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+
+def formula_terms(spec: Spec) -> dict[str, Term]:
+    """The terms that the formula calls, such as car(area) and ar1(t), by name."""
+    names = [f"{call.name}({column_of(call)})" for call in term_calls(spec.design.formula)]
+    return {term.name: term for term in spec.terms if term.grouping is None and term.name in names}
+
+
+def area_columns(formula: str) -> list[str]:
+    """The columns that give each row's unit in the formula's fields."""
+    return list(dict.fromkeys(map(column_of, on_map(formula))))
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """Row i lies in the unit `codes[i]` of `weights`, as the first of `columns` says."""
+
+    columns: list[str]
+    codes: np.ndarray
+    weights: Weights
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.weights.ids.rename(self.columns[0])
+
+    def means(self, values: np.ndarray) -> pd.Series:
+        """The mean of each area's rows that have a value, which is NaN if none has."""
+        means = pd.Series(values).groupby(self.codes).mean()
+        return means.reindex(range(self.weights.n)).set_axis(self.ids)
+
+    def totals(self, values: np.ndarray) -> pd.Series:
+        """Each area's sum over the root of its count, so that all have about the same variance."""
+        counts = np.bincount(self.codes[~np.isnan(values)], minlength=self.weights.n)
+        return self.means(values) * np.sqrt(counts)
+
+
+def field_areas(spec: Spec) -> Areas | None:
+    """The areas of the formula's first field, if it has one."""
+    if (weights := spec.options.unit_weights) is None:
+        return None
+    call = on_map(spec.design.formula)[0]
+    codes = formula_terms(spec)[f"{call.name}({column_of(call)})"].codes
+    return Areas(area_columns(spec.design.formula), codes, weights)
+
+
+def areas_of(spec: Spec) -> Areas | None:
+    """The areas, if the weights link those and not the rows themselves."""
+    return field_areas(spec) if spec.design.weights is None else None
+
+
+def places_by_area(
+    places: "pd.DataFrame | GeoSeries", labels: pd.Index
+) -> "pd.DataFrame | GeoSeries":
+    """Each label's place: the union of its rows' shapes, or the mean of their coordinates."""
+    codes, ids = labels.factorize()
+    ids = ids.rename(labels.name)
+    if (shapes := geometry_of(places)) is None:
+        return places.set_axis(codes).groupby(level=0).mean().set_axis(ids)
+    import geopandas
+    import shapely
+
+    # Rows usually repeat their area's shape, which then stays exactly as it is.
+    distinct = ~pd.DataFrame({"area": codes, "shape": shapes.to_wkb().to_numpy()}).duplicated()
+    parts = pd.Series(shapes.to_numpy()[distinct]).groupby(codes[distinct])
+    merged = [
+        own.iloc[0] if len(own) == 1 else shapely.union_all(shapely.make_valid(own.to_numpy()))
+        for _, own in parts
+    ]
+    return geopandas.GeoSeries(merged, ids, crs=shapes.crs)
