@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import matplotlib
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 
 import bayespar as bp
 from bayespar import plots
-from tests import dense
+from tests import areas, dense
 from tests.prediction import cases
 
 
@@ -180,3 +181,74 @@ def test_the_centre_stays_white_between_uneven_limits():
     assert drawn.norm([0, 10, 50]).tolist() == [0, 0.5, 1]
     with pytest.raises(bp.InputError, match="centre between"):
         plots.choropleth(data["INC"], coords=data, centre=60, limits=(0, 50))
+
+
+@pytest.fixture(scope="module")
+def by_area():
+    """Area 5 has no rows."""
+    model = bp.Model("y ~ x + car(area)", areas.rows(empty=[5], shapes=True), areas.weights())
+    return model.fit(fixed={"rho[car(area)]": 0.5})
+
+
+def on_the_map(ax):
+    """The values drawn, by the id of the area at each mark's place."""
+    drawn = ax.collections[0]
+    xy = drawn.get_offsets()
+    if len(xy) == 1:
+        xy = [path.vertices[:4].mean(axis=0) for path in drawn.get_paths()]
+    ids = {tuple(place): name for name, place in areas.PLACES.iterrows()}
+    values = np.ma.filled(drawn.get_array(), np.nan)
+    return pd.Series(values, [ids[tuple(np.round(place))] for place in xy]).sort_index()
+
+
+@pytest.mark.parametrize(
+    "coords",
+    [None, areas.PLACES, areas.PLACES.rename_axis(None), areas.rows([5])[["east", "north"]]],
+)
+def test_rows_within_areas_are_mapped_by_area(by_area, ax, coords):
+    rows, params = areas.rows([5]), by_area.params
+    effects = areas.dense(rows, params)[1]
+    left = (rows["y"] - params["Intercept"] - params["x"] * rows["x"]).groupby(rows["area"]).mean()
+    drawn = on_the_map(plots.residuals(by_area, coords=coords, ax=ax)).dropna()
+    pd.testing.assert_series_equal(drawn, (left - effects).dropna(), check_names=False, atol=1e-6)
+    assert "mean by area" in svg(ax)
+
+
+def test_a_fields_effects_are_mapped_where_there_are_no_rows_too(by_area, ax):
+    effects = by_area.term_effects("car(area)")["mean"]
+    drawn = on_the_map(plots.choropleth(effects, by_area, coords=areas.PLACES, ax=ax))
+    expected = areas.dense(areas.rows([5]), by_area.params)[1]
+    np.testing.assert_allclose(drawn, expected.sort_index(), atol=1e-6)
+
+
+def test_ids_that_could_be_of_rows_or_of_areas_are_refused(by_area, ax):
+    with pytest.raises(bp.InputError, match="rows or of areas"):
+        plots.choropleth(by_area.resid[:10], by_area, ax=ax)
+    with pytest.raises(bp.InputError, match="rows or of areas"):
+        plots.fitted(by_area, coords=areas.rows()[["east", "north"]], ax=ax)
+
+
+def test_the_moran_scatter_and_the_links_are_of_areas(by_area, ax):
+    groups = by_area.resid.groupby(areas.rows([5])["area"])
+    kept = areas.IDS != 5
+    z, links = (groups.sum() / np.sqrt(groups.size()))[areas.IDS[kept]], areas.LINKS[kept][:, kept]
+    z = z.to_numpy() - z.mean()
+    expected = np.column_stack([z, links @ z / links.sum(axis=1)])
+    np.testing.assert_allclose(plots.moran(by_area, ax=ax).collections[0].get_offsets(), expected)
+    drawn = svg(plots.neighbours(by_area, directions=1, ax=Figure().subplots()))
+    assert ">20 pairs" in drawn
+    assert "1 of 16 areas" in drawn
+
+
+def test_repeated_measures_of_a_place_are_averaged(ax):
+    rows = areas.rows(shapes=True)
+    fit = bp.Model("y ~ x + (1 | area)", rows).fit()
+    drawn = on_the_map(plots.choropleth(rows["y"], fit, ax=ax))
+    np.testing.assert_allclose(drawn, rows.groupby("area")["y"].mean())
+
+
+def test_a_profile_says_what_was_fixed_and_that_it_is_not_reml(by_area, ax):
+    with warnings.catch_warnings(action="ignore", category=bp.SpatialWarning):
+        drawn = svg(plots.profile(by_area.model.fit(method="reml", fixed={"sigma2": 1}), ax=ax))
+    assert "not REML" in drawn
+    assert "sigma2 fixed at 1" in drawn

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayespar as bp
+from tests import areas
 
 
 class Page(HTMLParser):
@@ -80,3 +81,27 @@ def test_a_result_needs_its_own_model_and_a_page_its_suffix(path):
     with pytest.raises(bp.InputError, match=r"\.html"):
         bp.report(model.fit(), path.with_suffix(".csv"))
     assert not list(path.parent.iterdir())
+
+
+def test_a_field_has_its_effects_and_maps_by_area(path):
+    rows = areas.rows(empty=[5], shapes=True)
+    model = bp.Model("y ~ x + car(area)", rows, areas.weights())
+    fit = model.fit(method="reml", fixed={"rho[car(area)]": 0.5})
+    bp.report(fit, path, diagnostics=False)
+    page = Page(path)
+    assert f"{areas.dense(rows, fit.params)[1].max():.4f}" in page.words
+    assert "(REML)" in page.text
+    assert page.words[page.words.index("Fixed") + 1] == "rho[car(area)]"
+    for words in ("Map of the effects of car(area)", "not drawn", "Moran", "Residuals:", "Links"):
+        assert words in page.captions
+
+
+@pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
+def test_a_posterior_of_a_series_keeps_its_name_as_text(path):
+    rows = areas.rows().rename(columns={"year": "<b>$year"})
+    model = bp.Model("y ~ x + ar1(`<b>$year`)", rows)
+    bp.report(model.sample(10, 1, 1, False, tune=20), path, model, diagnostics=False)
+    page = Page(path)
+    assert "Effects of ar1(<b>$year)" in page.captions
+    assert "b" not in dict(page.tags)
+    assert "2003" in page.words

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._areas import areas_of, formula_terms
 from bayespar._errors import InputError, examples
-from bayespar._models.results import uncertainty
+from bayespar._models.model import Model
+from bayespar._models.results import Result, uncertainty
 from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
+from bayespar._spec.terms import column_of, term_calls
 
 _QUICK_TO_REFIT = 1000
 
@@ -97,6 +100,8 @@ def further(
         "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
         "something that the model has left unexplained."
     )
+    if (areas := areas_of(model._spec)) is not None:
+        tests += f" The residuals are totalled by {areas.columns[0]}."
     return {
         "impacts": _finding("Impacts", impacts, _impacts, model, result, alpha),
         "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
@@ -125,6 +130,18 @@ def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:
         )
     table = model.diagnostics(result).rename(columns={"pvalue": "p"})
     return table.dropna(axis=1, how="all")
+
+
+def term_tables(model: Model, result: Result, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
+    """The effects of each term such as car(area) or ar1(t), by its name."""
+    return {name: model.term_effects(result, name, alpha) for name in formula_terms(model._spec)}
+
+
+def with_levels(table: pd.DataFrame, model: Model, rows: pd.DataFrame) -> pd.DataFrame:
+    """A table by row, opened by the columns that give each row's area or period."""
+    names = dict.fromkeys(map(column_of, term_calls(model.formula)))
+    own = [n for n in names if n in rows and n not in (table.index.name, *table.columns)]
+    return pd.DataFrame(rows[own]).reindex(table.index).join(table) if own else table
 
 
 def by_unit(model: Any, result: Any, alpha: float = 0.05) -> pd.DataFrame:

@@ -5,17 +5,26 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bayespar import __version__, plots
-from bayespar._design.places import places
-from bayespar._report.figures import drawn, traces
-from bayespar._report.findings import Finding, estimates, has_rates
+from bayespar._areas import areas_of
+from bayespar._models.model import Model
+from bayespar._models.results import Result
+from bayespar._report.figures import drawn, intervals, traces
+from bayespar._report.findings import Finding, estimates, has_rates, term_tables
 from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
+from bayespar._spec.terms import on_map
+from bayespar._weights.points import geometry_of
+from bayespar.plots._units import has_places
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_TERMS = 15
 _MOST_LINKS = 60_000
+_MOST_LEVELS = 12
 _DELTAS = "Dependence in two directions, inside the region where the model is valid."
 _MORAN = (
     "Residuals against their neighbours' residuals. The test's Moran's I can differ, because it "
@@ -50,8 +59,31 @@ def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
     return _finding(finding, chart)
 
 
-def _maps(model: Any, result: Any) -> str:
-    if places(model, None, model._design.ids) is None:
+def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
+    """A term's effects: a field's on its map and by size, and a series' in order."""
+    field = name.partition("(")[0] in {call.name for call in on_map(model.formula)}
+    cover = f"{100 - 100 * alpha:g}%"
+    note = f"Its effects, with {cover} intervals"
+    note += f", on the scale of the {family.link} link." if (family := model._spec.family) else "."
+    listed, half = table, _MOST_LEVELS // 2
+    if len(table) > _MOST_LEVELS:
+        ranked = table.sort_values("mean", ascending=False)
+        listed = pd.concat([ranked.head(half), ranked.tail(half)])
+        note += f" The {half} highest and lowest of {len(table):,} are listed."
+    figures = [drawn(f"Effects of {name}, with {cover} intervals.", intervals, table, ranked=field)]
+    if field:
+        effects, caption = table["mean"].rename(name), f"Map of the effects of {name}."
+        areas = areas_of(model._spec)
+        if areas is not None and geometry_of(model._design.frame) is not None:
+            empty = len(np.unique(areas.codes)) < areas.weights.n
+            caption += " Areas without rows have no shapes, and are not drawn." * empty
+        figures.insert(0, drawn(caption, plots.choropleth, effects, model, centre=0.0))
+    listing = as_html(listed.rename_axis(columns=table.index.name))
+    return f"<h3>{escape(name)}</h3>{_notes([note])}{_row(listing, *figures)}"
+
+
+def _maps(model: Model, result: Result) -> str:
+    if not has_places(model):
         return _notes(["There are no maps, because the data had no shapes or coordinates."])
     if has_rates(model):
         rates = model.predict(result)["rate"]
@@ -60,7 +92,9 @@ def _maps(model: Any, result: Any) -> str:
         )
     else:
         first = drawn("Fitted values.", plots.fitted, result, model)
-    return _row(
+    areas = areas_of(model._spec)
+    note = "Each area shows the mean of its rows." if areas is not None else ""
+    return _notes([note]) + _row(
         first,
         drawn("Residuals: observed less fitted.", plots.residuals, result, model),
     )
@@ -76,6 +110,8 @@ def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float =
     sections["Estimates"] = _row(
         as_html(summary.table), drawn(_DELTAS, plots.deltas, result, model)
     ) + _notes(note for note in summary.notes if note not in doubts)
+    if terms := term_tables(model, result, alpha):
+        sections["Terms"] = "".join(_term(model, *term, alpha) for term in terms.items())
     sections["Impacts"] = _impacts(model, result, findings["impacts"], alpha)
     scatter = drawn(_MORAN, plots.moran, result, model, height=3.6)
     sections["Diagnostics"] = _finding(findings["diagnostics"], scatter)

@@ -40,6 +40,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def at_ml(result: object) -> str:
+    """What a label adds where a REML fit is shown by something that rests on the likelihood."""
+    return " (by ML, not REML)" if isinstance(result, Fit) and result.method == "reml" else ""
+
+
 def model_of(result: Any, model: Any) -> Any:
     """The model that was given, or a fit's own."""
     model = result.model if model is None and isinstance(result, Fit) else model

@@ -6,28 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._design.places import places
+from bayespar._areas import areas_of
 from bayespar._errors import InputError
 from bayespar._precision.dcar import sectors
 from bayespar._results.fit import Fit
 from bayespar._spec.options import Options
 from bayespar._weights import Points, as_weights, bearings
-from bayespar.plots._common import MANY, axes, by_unit, colours, model_of, plain, residuals_of
-
-_POLYGONS_UP_TO = 20_000
-"""Past this a polygon is a few pixels, and a dot at its centre is far quicker to draw."""
-
-
-def _places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any]:
-    """The units' points, and their polygons if they have any that are worth drawing."""
-    if (found := places(model, coords, ids)) is None:
-        raise InputError(
-            'The units\' places are needed. Pass coords=data[["x", "y"]] or a GeoDataFrame.'
-        )
-    points, shapes = found
-    if shapes is None or len(ids) > _POLYGONS_UP_TO:
-        return points, None
-    return points, shapes if shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all() else None
+from bayespar.plots._common import MANY, axes, colours, model_of, plain, residuals_of
+from bayespar.plots._units import mapped, placed
 
 
 def _polygons(ax: Any, shapes: Any, **style: Any) -> Any:
@@ -62,6 +48,9 @@ def choropleth(
     `values` is a Series indexed by id. The places are `coords` (a GeoDataFrame, or two columns),
     else the model's geometry. With `centre`, the colours diverge from that value. `limits` fixes
     the ends of the scale, so that maps can share it. Missing values are grey.
+
+    A model whose rows lie in areas, as with `car(area)`, is mapped by area. Its `values` and
+    `coords` may be by area, as `term_effects` gives them, or by row, and are then averaged.
     """
     from matplotlib import colormaps
     from matplotlib.colors import Normalize, TwoSlopeNorm
@@ -73,9 +62,10 @@ def choropleth(
         ids = values.index
     else:
         ids = coords.index if isinstance(coords, pd.DataFrame) else pd.RangeIndex(len(values))
-    numbers, (points, shapes) = by_unit(values, ids), _places(model, coords, ids)
+    numbers, (_, points, shapes), averaged = mapped(values, model, coords, ids)
+    count = len(numbers)
     # Among many units, a few wild values would leave the rest in one colour.
-    tail = 0.005 if len(ids) > 1000 else 0
+    tail = 0.005 if count > 1000 else 0
     low, high = np.nanquantile(numbers, [tail, 1 - tail])
     if centre is not None:
         half = max(high - centre, centre - low) or 1.0
@@ -90,13 +80,13 @@ def choropleth(
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
     ax = axes(ax)
     if shapes is None:
-        size = float(np.clip(max(60_000 / len(ids), 900 / np.sqrt(len(ids))), 1, 80))
-        style = {"linewidths": 0.3 * (len(ids) < 1000), "rasterized": len(ids) > MANY}
+        size = float(np.clip(max(60_000 / count, 900 / np.sqrt(count)), 1, 80))
+        style = {"linewidths": 0.3 * (count < 1000), "rasterized": count > MANY}
         drawn = ax.scatter(*points.xy.T, s=size, edgecolors="0.4", **style)
     else:
         drawn = _polygons(ax, shapes, edgecolor="0.4")
     drawn.set(array=numbers, cmap=palette, norm=norm)
-    label = plain(getattr(values, "name", None) or "")
+    label = plain(", ".join(filter(None, [str(getattr(values, "name", None) or ""), averaged])))
     beyond = "both" if np.any((numbers < low) | (numbers > high)) else "neither"
     ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend=beyond)
     _frame(ax, points)
@@ -150,10 +140,14 @@ def neighbours(
     if weights is None:
         raise InputError("This model has no weights, so it has no neighbours to draw.")
     options = Options() if model is None else model._spec.options
-    points, shapes = _places(model, coords, weights.ids)
-    pairs = sparse.triu(weights.sparse + weights.sparse.T).tocoo()
-    measured = (options.points or options.unit_points) if coords is None else None
-    angles = bearings(measured or points, pairs.row, pairs.col)
+    areas = None if model is None else areas_of(model._spec)
+    shown, points, shapes = placed(model, coords, weights.ids, areas)
+    pairs = sparse.triu((weights.sparse + weights.sparse.T)[shown][:, shown]).tocoo()
+    measured = options.points if areas is None else options.unit_points
+    if measured is None or coords is not None:
+        angles = bearings(points, pairs.row, pairs.col)
+    else:
+        angles = bearings(measured, shown[pairs.row], shown[pairs.col])
     directed = ~np.isnan(angles)
     start, end = points.xy[pairs.row[directed]], points.xy[pairs.col[directed]]
     sector, labels = sectors(
@@ -170,12 +164,14 @@ def neighbours(
         _links(ax, start[own], end[own], color=colour, linewidth=width, label=text)
     if weights.n <= MANY:
         ax.scatter(*points.xy.T, s=7 * width**2, color="0.15", linewidths=0, zorder=3)
-    alone = np.diff(weights.sparse.indptr) == 0
+    alone = np.diff(weights.sparse.indptr)[shown] == 0
     if alone.any():
         text = f"islands ({alone.sum():,})"
         ax.scatter(*points.xy[alone].T, marker="x", color="black", label=text, zorder=4)
     ax.update_datalim(points.xy)
     legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    if lost := weights.n - len(shown):
+        legend.set_title(f"Not drawn: {lost:,} of {weights.n:,} areas, which have no rows")
     # A legend wider than a narrow panel would otherwise squeeze the map to nothing.
     legend.set_in_layout(ax.get_position().width > 0.4)
     for handle in legend.legend_handles:

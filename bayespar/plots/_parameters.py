@@ -10,7 +10,11 @@ from bayespar._logdet.region import directions, largest
 from bayespar._models.results import uncertainty
 from bayespar._precision import Directional
 from bayespar._results.fit import Fit, normal_quantile
-from bayespar.plots._common import COLOURS, GUIDE, axes, model_of, plain
+from bayespar.plots._common import COLOURS, GUIDE, at_ml, axes, model_of, plain
+
+
+def _fixed(result: object) -> tuple[str, ...]:
+    return tuple(result._estimate.fixed) if isinstance(result, Fit) else ()
 
 
 def profile(
@@ -27,7 +31,7 @@ def profile(
     """
     model, drop = model_of(result, model), normal_quantile(alpha) ** 2 / 2
     # A small map's contours reach the edge of the region, which a coarse grid leaves ragged.
-    fine = parameter is None and len(model._design.y) <= 200
+    fine = parameter is None and model._spec.reducible and len(model._design.y) <= 200
     table = model.profile(result, parameter, points=81 if fine else None)
     names = list(table.columns[: table.columns.get_loc("llf")])
     height, best = table["llf"] - table["llf"].max(), table.loc[table["llf"].idxmax()]
@@ -38,22 +42,24 @@ def profile(
         drop = chdtri(2, alpha) / 2
         bands = np.linspace(-np.ceil(max(10, 2 * drop)), 0, 11)
         filled = ax.contourf(*surface, levels=bands, cmap="Blues", extend="min")
-        ax.figure.colorbar(filled, ax=ax, label="Log-likelihood less its maximum")
+        ax.figure.colorbar(filled, ax=ax, label="Log-likelihood less its maximum" + at_ml(result))
         ax.contour(*surface, levels=[-drop], colors=COLOURS[1], linestyles="solid")
         ax.plot([], [], color=COLOURS[1], label=f"{level} region")
         ax.plot(*best[names], "o", color=COLOURS[1], markeredgecolor="white", label="maximum")
-        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     else:
         name = parameter or names[0]
         ax.plot(table[name], height, color=COLOURS[0])
-        ax.plot(best[name], 0, "o", color=COLOURS[1], label=f"{name} = {best[name]:.4g}")
+        ax.plot(best[name], 0, "o", color=COLOURS[1], label=f"{plain(name)} = {best[name]:.4g}")
         ends = model.profile_intervals(result, [name], alpha=alpha).loc[name, ["lower", "upper"]]
         text = "{} interval: {:.4g} to {:.4g}".format(level, *ends)
         ax.plot(ends, [-drop, -drop], color=COLOURS[1], marker="|", label=text)
         # Beside the edge the curve falls without limit, which would flatten its top.
         ax.set_ylim(max(ax.get_ylim()[0], -max(15, 2 * drop)), 0.7)
-        ax.set(xlabel=name, ylabel="Profile log-likelihood less its maximum")
-    ax.legend(loc="best")
+        label = "Profile log-likelihood less its maximum" + at_ml(result).replace(" ", "\n", 1)
+        ax.set(xlabel=plain(name), ylabel=label)
+    held = (f"{plain(name)} fixed at {result.params[name]:.4g}" for name in _fixed(result))
+    ax.legend(loc="best", title="\n".join(held) or None)
     return ax
 
 
@@ -131,6 +137,7 @@ def deltas(result: Any, model: Any = None, *, pair: Any = (0, 1), ax: Any = None
             ellipse = centre[:, None] + np.linalg.cholesky(cov) @ circle
             ax.plot(*ellipse, color=COLOURS[0], label="95% ellipse")
     ax.plot(*centre, "o", color=COLOURS[1], label="mean" if len(points) > 1 else "estimate")
-    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    titles = [plain(name) + " (fixed)" * (name in _fixed(result)) for name in labels]
+    ax.set(xlabel=titles[0], ylabel=titles[1], aspect="equal")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._areas import areas_of
 from bayespar._errors import InputError
 from bayespar._results.fit import normal_quantile
 from bayespar._weights import align, as_weights, scaled
@@ -12,6 +13,7 @@ from bayespar.plots._common import (
     COLOURS,
     GUIDE,
     MANY,
+    at_ml,
     axes,
     by_unit,
     colours,
@@ -19,6 +21,7 @@ from bayespar.plots._common import (
     plain,
     residuals_of,
 )
+from bayespar.plots._units import by_area
 
 
 def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None) -> Any:
@@ -26,19 +29,28 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
 
     z is the centred residuals of a result, or any Series by id together with `weights`. Those are
     row-standardised; the default is the model's own W. n counts the units that have neighbours.
+    If that W links areas, z is each area's sum of residuals over the root of its number of rows.
     """
     raw = isinstance(result, pd.Series | np.ndarray | list)
     model = None if raw and model is None else model_of(result, model)
     if weights is None and (model is None or model.weights is None):
         raise InputError("A Moran scatter needs neighbours. Pass weights=.")
     scale = model._design.scale if weights is None else "row"
+    areas = areas_of(model._spec) if weights is None else None
     weights = model.weights if weights is None else as_weights(weights)
-    if model is not None:
-        weights = align(weights, model._design.ids)
-    elif weights.positional and isinstance(result, pd.Series):
-        weights = align(weights, result.index)
-    z = by_unit(result, weights.ids) if raw else residuals_of(result, model)
     name = (getattr(result, "name", None) or "Value") if raw else "Residual"
+    if areas is not None and raw:
+        z, averaged = by_area(result, model, areas)
+        name = f"{name}, mean by {areas.columns[0]}" if averaged else name
+    elif areas is not None:
+        z = areas.totals(residuals_of(result, model)).to_numpy()
+        name = f"Sum of residuals / √rows, by {areas.columns[0]}"
+    else:
+        if model is not None:
+            weights = align(weights, model._design.ids)
+        elif weights.positional and isinstance(result, pd.Series):
+            weights = align(weights, result.index)
+        z = by_unit(result, weights.ids) if raw else residuals_of(result, model)
     if (missing := np.isnan(z)).any():
         z, weights = z[~missing], weights.subset(weights.ids[~missing])
     if not np.ptp(z) or not weights.sparse.nnz:
@@ -87,6 +99,6 @@ def correlogram(
         ax.plot(at, rows["moran"], "o-", color=colour, label=label)
     ax.axhline(0, **GUIDE)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.set(xlabel="Links apart", ylabel="Moran's I")
+    ax.set(xlabel="Links apart", ylabel="Moran's I" + at_ml(result))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
