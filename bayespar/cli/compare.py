@@ -41,7 +41,9 @@ def run(args: Namespace) -> Answer:
     table = bayespar.compare(results)
     record = {"best": table.index[0], "models": table}
     converged = all(r.converged for r in results.values() if isinstance(r, bayespar.Fit))
-    return Answer(comparison_text(table), record, converged=converged)
+    reml = any(isinstance(r, bayespar.Fit) and r.method == "reml" for r in results.values())
+    text = comparison_text(table) + " The likelihoods are restricted (REML)." * reml
+    return Answer(text, record, converged=converged)
 
 
 def _saved(args: Namespace) -> dict[str, Any]:

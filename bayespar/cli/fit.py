@@ -4,17 +4,32 @@ import textwrap
 from argparse import Namespace
 from typing import Any
 
+import pandas as pd
+
 from bayespar._errors import InputError, collecting_warnings
 from bayespar._io import write_table
-from bayespar._report.findings import by_unit, estimates, further, tests_are_quick
+from bayespar._report.findings import (
+    by_unit,
+    estimates,
+    further,
+    term_tables,
+    tests_are_quick,
+    with_levels,
+)
 from bayespar._report.page import render
 from bayespar._report.tables import as_text
 from bayespar._results.fit import Fit
+from bayespar._spec.terms import term_calls
+from bayespar.cli.inputs import refuse_flags
 from bayespar.cli.models import build_models, estimate
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes
 
 
 def run(args: Namespace) -> Answer:
+    if not (calls := term_calls(args.formula)):
+        refuse_flags(args, ("term_effects",), "needs a term such as car(area) or ar1(t)")
+    # A term is the dependence that was asked for, so no lag is added to it unasked.
+    args.model = args.model or ["ols" if calls else "lag"]
     if len(args.model) > 1:
         raise InputError("fit takes one model. For several, use `bayespar compare`.")
     data, models = build_models(args, args.data)
@@ -38,8 +53,15 @@ def run(args: Namespace) -> Answer:
     if args.save:
         files[args.save] = lambda path: model.save(result, path)
     if args.output:
-        units = with_shapes(by_unit(model, result, args.alpha), data, args.output)
+        units = with_levels(by_unit(model, result, args.alpha), model, data)
+        units = with_shapes(units, data, args.output)
         files[args.output] = lambda path: write_table(units, path)
+    terms = term_tables(model, result, args.alpha) if args.json or args.term_effects else {}
+    if args.term_effects:
+        # As objects, the levels of one term keep their type beside another's.
+        each = {name: table.set_axis(table.index.astype(object)) for name, table in terms.items()}
+        effects = pd.concat(each, names=["term", "level"])
+        files[args.term_effects] = lambda path: write_table(effects, path)
     if args.report:
         page = render(model, result, findings, args.alpha)
         files[args.report] = lambda path: path.write_text(page, "utf-8")
@@ -50,6 +72,7 @@ def run(args: Namespace) -> Answer:
             _of_posterior(model, summary.table) if args.sample else _of_fit(result, args.alpha)
         )
         record |= {name: finding.table for name, finding in findings.items()}
+        record |= {"term_effects": terms} if terms else {}
         record |= {"facts": dict(summary.facts), "notes": summary.notes}
     return Answer("\n\n".join(texts), record, files, args.sample or result.converged)
 

@@ -1,21 +1,21 @@
 """From files and flags to a table and weights whose ids match."""
 
-import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayespar._errors import InputError, examples, warn
+from bayespar._errors import InputError, collecting_warnings, examples, warn
 from bayespar._io import find_column, read_table
 from bayespar._io.missing import MissingCodes
 from bayespar._io.names import NoColumnError, as_text, is_named, tidy
 from bayespar._io.typed import decimals_in_text
 from bayespar._io.values import ColumnError
 from bayespar._weights import Weights, align
-from bayespar._weights.ids import match
+from bayespar._weights.ids import locate, match
 from bayespar.cli.messages import say
 
 _RULES = {
@@ -80,13 +80,17 @@ def kinds_of(args: Namespace, sources: dict[str, str]) -> dict[str, str]:
 
 
 def read_inputs(
-    args: Namespace, path: str | None, sources: dict[str, str]
+    args: Namespace, path: str | None, sources: dict[str, str], areas: Sequence[str] = ()
 ) -> tuple[Any, dict[str, Weights]]:
-    """The table, if there is one, and each set of weights in its row order."""
+    """The table, if there is one, and each set of weights in its row order.
+
+    With the columns `areas`, `--weights` links the areas that they name, and not the rows.
+    """
     kinds = kinds_of(args, sources)
     files = {name: read_weights(args, sources[name]) for name in sources if kinds[name] == "file"}
     # These link groups, not rows.
     found = {name: files.pop(name) for name in ("group_weights",) if name in files}
+    of_areas = files.pop("weights", None) if areas else None
     keys = [str(w.ids.name) for w in files.values() if w.ids.name is not None]
     if path is None:
         refuse_flags(args, (*READING, "id", "coords", "add_islands", "subset"), "needs a table")
@@ -95,6 +99,9 @@ def read_inputs(
     for name, source in sources.items():
         if name in found:
             weights = found[name]
+        elif areas and name == "weights":
+            assert data is not None
+            weights = _area_weights(args, of_areas, source, data, areas)
         elif name not in files:
             weights = build_weights(args, source, data)
         else:
@@ -151,7 +158,7 @@ def read_data(
             options["text"] = [*options.get("text", ()), error.column]
     if key and units is not None and _only_names(units, data.index):
         options["text"] = [*options.get("text", ()), key]
-        with warnings.catch_warnings(action="ignore"):
+        with collecting_warnings():
             data.index = read_table(path, key, **options).index
     _provide_numbers(args, data, path, used - {tidy(n).casefold() for n in args.text or ()})
     if key and not args.id:
@@ -203,9 +210,11 @@ def _roles(formula: str, columns: pd.Index) -> tuple[str | None, set[str]]:
     from bayespar._design.formula import split_formula
     from bayespar._design.terms import Side
     from bayespar._design.text_columns import used_as_labels
+    from bayespar._spec.terms import on_map
 
     parts = split_formula(formula)
     labels = {name for bar in parts.groups for level in bar.levels for name in level}
+    labels |= {call.arguments[0].strip("`") for call in on_map(formula) if call.arguments}
     for side in (parts.predictors, *(bar.effects.text for bar in parts.groups)):
         labels |= used_as_labels(Side.parse(side, {*columns, *names_in(formula)}), ())
     return parts.response.strip("`"), {tidy(name).casefold() for name in labels}
@@ -327,6 +336,58 @@ def _matched(args: Namespace, weights: Weights, source: str, data: pd.DataFrame)
     if args.subset:
         weights = weights.subset(data.index)
     return align(weights, data.index)
+
+
+def _area_weights(
+    args: Namespace, file: Weights | None, source: str, data: pd.DataFrame, columns: Sequence[str]
+) -> Weights:
+    """Weights between the areas that these columns name: a file's, or those of a rule."""
+    own, *others = (pd.Index(data[provide(data, name)]) for name in columns)
+    if kind_of(source) in ("grid", "series") or (file is not None and file.positional):
+        if own.has_duplicates or own.hasnans:
+            raise InputError(
+                f"The weights {source} follow the order of the rows, but {own.name} has several "
+                "rows to an area. Give them the areas' ids first: `bayespar weights AREAS "
+                f"--weights {source} --id {own.name} --output areas.gal`."
+            )
+        table = data.set_axis(own)
+        return (
+            build_weights(args, source, table)
+            if file is None
+            else _matched(args, file, source, table)
+        )
+    if file is None:
+        return build_weights(args, source, _area_table(args, data[own.notna()], own.dropna()))
+    if args.add_islands or args.subset:
+        used = own.append(others).dropna().unique()
+        ids = file.ids.append(used[match(file.ids, used) < 0])
+        if args.add_islands:
+            file = Weights.read(source, values=args.values, encoding=args.weights_encoding, ids=ids)
+        if args.subset:
+            file = file.subset(file.ids[np.unique(locate(file.ids, used))])
+    key = tidy(str(file.ids.name)).casefold()
+    for rival in (c for c in data.columns if c not in columns and tidy(c).casefold() == key):
+        theirs = match(file.ids, pd.Index(data[rival]))
+        if (theirs >= 0).all() and (theirs != match(file.ids, own)).any():
+            warn(
+                f"{Path(source).name} says that its ids are those of the column {rival}, which "
+                f"differ from those of {own.name}. Check that the formula names the right column."
+            )
+    return file
+
+
+def _area_table(args: Namespace, data: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """One row for each area: the union of its rows' shapes, and the mean of their `--coords`."""
+    from bayespar._areas import places_by_area
+
+    table = pd.DataFrame(index=labels.unique())
+    if args.coords:
+        table = places_by_area(coordinates(args, data), labels)
+    if not getattr(data, "active_geometry_name", None):
+        return table
+    import geopandas
+
+    return geopandas.GeoDataFrame(table, geometry=places_by_area(data, labels))
 
 
 def _ask_for_id(weights: Weights, name: str, data: pd.DataFrame) -> str:

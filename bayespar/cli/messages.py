@@ -30,7 +30,10 @@ _PHRASES = {
     "Pass weights=": "Give --weights",
     "Pass weights": "Give --weights",
     "OLS, SpatialError, SpatialLag or CAR": "--model ols, error, lag or car",
-    "Use Multilevel.": "Use --model multilevel.",
+    "Multilevel has no arguments": "--model multilevel has no flags",
+    "Use Model.": "Use --model ols.",
+    "use bayespar.Model.": "use --model error, lag or car.",
+    "Pass coords= as a table of points indexed by the weights' ids.": "Add --subset.",
     "sample()": "--sample",
     "aise target_accept": "aise --target-accept",
     "raise tune": "raise --tune",
@@ -44,7 +47,7 @@ _FLAGS = {
         *("layer", "values", "positions", "decay", "ties", "power", "scale", "durbin", "logdet"),
         *("case_weights", "error_weights", "coords", "directions", "rotation", "region", "cov"),
         *("method", "draws", "chains", "tune", "target_accept", "alpha", "priors", "family"),
-        *("threshold", "per_group", "covariance", "eigenvectors", "group_errors"),
+        *("threshold", "per_group", "covariance", "eigenvectors", "group_errors", "fixed"),
         *("trials", "errors", "weights", "order", "group_weights", "kind", "snap"),
     )
 } | {"random_seed": "--seed"}

@@ -2,32 +2,38 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
 import bayespar
+from bayespar._areas import area_columns
 from bayespar._design.formula import split_formula, split_terms
 from bayespar._errors import InputError
 from bayespar._io.names import NoColumnError
 from bayespar._spec.options import SPATIAL
+from bayespar._spec.terms import on_map
 from bayespar._weights import Weights
+from bayespar._weights.ids import match
 from bayespar.cli.inputs import (
     coordinates,
     given,
     kind_of,
     names_in,
     provide,
+    read_data,
     read_inputs,
     refuse_flags,
 )
 from bayespar.cli.parser import DURBIN_MODELS, MODELS
 
 _LATTICE = ("case_weights", "family", "trials", "logdet")
+_SECTORS = ("directions", "rotation", "region")
 _OWN = dict.fromkeys(MODELS, _LATTICE) | {
     "sac": (*_LATTICE, "error_weights"),
-    "dcar": (*_LATTICE, "directions", "rotation", "region"),
+    "dcar": (*_LATTICE, *_SECTORS),
     "multilevel": (
         *_LATTICE,
         *("errors", "order", "per_group", "covariance", "eigenvectors"),
@@ -44,13 +50,15 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
     bases = {name: DURBIN_MODELS.get(name, name) for name in args.model}
     _check_flags(args, set(bases.values()))
     shared = given(args, ("scale",)) | {"priors": _priors(args)}
-    shared["missing"] = "drop" if args.drop_missing else "raise"
-    data, weights = read_inputs(args, path, given(args, _WEIGHTS))
+    shared["missing"] = _missing(args)
+    data, weights = _inputs(args, path, bases)
     provide_formula(data, args.formula)
     models = {}
     for name, base in bases.items():
         options: dict[str, Any] = dict(shared)
-        options |= {key: weights.get(key, v) for key, v in given(args, _OWN[base]).items()}
+        options |= {
+            key: weights.get(key, v) for key, v in given(args, _own_flags(args, base)).items()
+        }
         if str(options.get("trials")).isdecimal():
             options["trials"] = int(options["trials"])
         for key in _COLUMNS:
@@ -58,7 +66,7 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
                 provide(data, options[key])
         if durbin := args.durbin or name in DURBIN_MODELS:
             options["durbin"] = True if durbin is True else split_terms(durbin, ",")
-        if base == "dcar" or (base == "multilevel" and _needs_places(args)):
+        if base == "dcar" or _has_dcar_term(args) or (base == "multilevel" and _needs_places(args)):
             if args.coords:
                 options["coords"] = tuple(coordinates(args, data).columns)
             elif base == "multilevel" and getattr(data, "active_geometry_name", None):
@@ -69,6 +77,49 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
     return data, models
 
 
+def _inputs(
+    args: Namespace, path: str, bases: Mapping[str, str]
+) -> tuple[pd.DataFrame, dict[str, Weights]]:
+    """A lag, spatial errors and Durbin terms link the rows. Fields alone link their areas."""
+    sources, columns = given(args, _WEIGHTS), area_columns(args.formula)
+    on_rows = args.durbin or any(name not in ("ols", "multilevel") for name in bases)
+    if not columns or not (on_rows or args.errors in (*SPATIAL, "dcar")):
+        return read_inputs(args, path, sources, columns)
+    remedy = (
+        "A lag, spatial errors and --durbin need one row for each unit of the weights, with its id "
+        f"in {columns[0]}. For many rows to an area, use --model ols."
+    )
+    try:
+        data, weights = read_inputs(args, path, sources)
+    except InputError:
+        table = read_data(Namespace(**vars(args) | {"id": None}), path)
+        if table[provide(table, columns[0])].is_unique:
+            raise
+        raise InputError(f"The values of {columns[0]} repeat. {remedy}") from None
+    # Weights that were built on row numbers would fit areas' numbers by accident.
+    own = pd.Index(data[provide(data, columns[0])])
+    if data.index.name is None or (match(data.index, own) != range(len(data))).any():
+        raise InputError(f"{columns[0]} is not the table's --id. {remedy}")
+    return data, weights
+
+
+def _missing(args: Namespace) -> str:
+    if "integrate" not in (args.missing or ()):
+        return "drop" if args.drop_missing else "raise"
+    refuse_flags(args, ("drop_missing",), "cannot be combined with --missing integrate. Keep one")
+    return "integrate"
+
+
+def _has_dcar_term(args: Namespace) -> bool:
+    return any(call.name == "dcar" for call in on_map(args.formula))
+
+
+def _own_flags(args: Namespace, base: str) -> tuple[str, ...]:
+    """Those of the model, and those of the formula's terms."""
+    sectors = _SECTORS if _has_dcar_term(args) and base != "multilevel" else ()
+    return *_OWN[base], *sectors, *["covariance"] * bool(split_formula(args.formula).groups)
+
+
 def _needs_places(args: Namespace) -> bool:
     """A multilevel model in space without weights takes inverse distances within its groups."""
     return args.errors == "dcar" or (args.errors in SPATIAL and args.weights is None)
@@ -76,11 +127,11 @@ def _needs_places(args: Namespace) -> bool:
 
 def _check_flags(args: Namespace, bases: set[str]) -> None:
     split_formula(args.formula)
-    usable = {name for base in bases for name in _OWN[base]}
+    usable = {name for base in bases for name in _own_flags(args, base)}
     others = [name for names in _OWN.values() for name in names if name not in usable]
     refuse_flags(args, others, f"does not apply to --model {','.join(args.model)}. Leave it out")
     if args.sample:
-        refuse_flags(args, ("cov",), "is for maximum likelihood. Leave it or --sample out")
+        refuse_flags(args, ("cov", "fixed"), "is for maximum likelihood. Leave it or --sample out")
     else:
         refuse_flags(args, _SAMPLING, "needs --sample")
         if args.method != "map":
@@ -89,6 +140,12 @@ def _check_flags(args: Namespace, bases: set[str]) -> None:
         raise InputError(
             f"--model {spatial[0]} needs --weights: a file, or a rule such as queen or knn:8."
         )
+    if args.weights is None and (fields := on_map(args.formula)):
+        raise InputError(
+            f"{fields[0].text} needs --weights: a file of the areas, or a rule such as queen."
+        )
+    if len(dict(args.fixed or ())) < len(args.fixed or ()):
+        raise InputError("--fixed names a parameter twice. Give each one value.")
     if args.group_weights is None:
         refuse_flags(args, ("group_errors",), "needs --group-weights")
     elif kind_of(args.group_weights) != "file":
@@ -123,7 +180,7 @@ def _priors(args: Namespace) -> Any:
 def estimate(args: Namespace, model: Any) -> Any:
     """A fit, or with `--sample` a posterior."""
     if not args.sample:
-        return model.fit(**given(args, ("cov", "method")))
+        return model.fit(fixed=dict(args.fixed or ()), **given(args, ("cov", "method")))
     options = given(args, ("draws", "chains", "method", "tune", "target_accept"))
     return model.sample(random_seed=args.seed, **options)
 

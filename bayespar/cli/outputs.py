@@ -21,7 +21,12 @@ from bayespar._io.writing import require_no_other_layers
 from bayespar.cli.messages import say
 from bayespar.cli.signals import on_interrupt
 
-_SUFFIXES = {"report": (".html", ".htm"), "save": (".nc",), "output": (".csv", ".tsv", ".gpkg")}
+_SUFFIXES = {
+    "report": (".html", ".htm"),
+    "save": (".nc",),
+    "output": (".csv", ".tsv", ".gpkg"),
+    "term_effects": (".csv", ".tsv"),
+}
 _WEIGHTS_SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
 _INPUTS = ("data", "files", "saved", "weights", "error_weights", "group_weights")
 
@@ -55,13 +60,13 @@ def check_outputs(args: Namespace) -> None:
         if (path := getattr(args, name, None)) is None:
             continue
         suffixes = _WEIGHTS_SUFFIXES if args.command == "weights" else suffixes
-        target = writable(path)
+        target, flag = writable(path), "--" + name.replace("_", "-")
         if any(os.path.exists(p) and target.exists() and target.samefile(p) for p in inputs):
-            raise InputError(f"--{name} {path} is an input, which is never replaced. Rename it.")
+            raise InputError(f"{flag} {path} is an input, which is never replaced. Rename it.")
         if not {target.suffix.lower(), Path(path).suffix.lower()} <= set(suffixes):
-            raise InputError(f"--{name} {path} must end in {' or '.join(suffixes)}.")
+            raise InputError(f"{flag} {path} must end in {' or '.join(suffixes)}.")
         if target in targets:
-            raise InputError(f"--{name} {path} is also another output. Rename one.")
+            raise InputError(f"{flag} {path} is also another output. Rename one.")
         if target.exists() and not args.overwrite:
             raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
         if target.suffix.lower() == ".gpkg":

@@ -32,7 +32,9 @@ _EXAMPLES = {
   bayespar fit sales.xlsx --formula "log(price) ~ area" --weights knn:8 --coords x,y \\
       --model lag --sample --save sales.nc
   bayespar fit sids.gpkg --formula "deaths ~ offset(log(births))" --weights queen \\
-      --model car --family poisson --output rates.gpkg""",
+      --model car --family poisson --output rates.gpkg
+  bayespar fit people.csv --formula "score ~ age + car(tract)" --weights tracts.gal \\
+      --method reml --term-effects tracts.csv""",
     "compare": """\
   bayespar compare tracts.gpkg --formula "crime ~ income" --weights queen --model car,dcar
   bayespar compare lag.nc error.nc""",
@@ -80,6 +82,17 @@ def _models(text: str) -> list[str]:
     return names
 
 
+def _held(text: str) -> tuple[str, float]:
+    # A name such as I(x == 1) has signs of its own.
+    name, _, value = text.rpartition("=")
+    try:
+        if name.strip():
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a name and a number, such as rho=0.9")
+
+
 def _share(text: str) -> float:
     try:
         if 0 < float(text) < 1:
@@ -124,7 +137,8 @@ def _weights_flags(parser: argparse.ArgumentParser) -> None:
 
 def _table_flags(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "reading the table (detected unless given)")
-    add("--missing", "VALUE", "a value that means none, such as -999; repeatable", action="append")
+    add("--missing", "VALUE", "a value that means none, such as -999; repeatable. The word "
+        "integrate keeps units that lack a response in the model", action="append")  # fmt: skip
     add("--text", "COL", "keep a column as text; repeatable", action="append")
     add("--decimal", "MARK", "the decimal mark: . or ,")
     add("--sep", "CHAR", "the separator, or the word tab")
@@ -137,13 +151,23 @@ def _table_flags(parser: argparse.ArgumentParser) -> None:
 
 def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add = _Group(parser, "model")
-    add("--formula", "F", 'such as "log(y) ~ x + C(g)"', required=not several)
+    add(
+        "--formula",
+        "F",
+        'such as "log(y) ~ x + C(g) + (1 | site) + car(area)"',
+        required=not several,
+    )
     names = ", ".join(_NAMES)
     if several:
         add.add("--model", "--models", metavar="A,B", type=_models, action="extend",
                 help=f"two or more of {names}")  # fmt: skip
     else:
-        add("--model", "NAME", f"{names} (default lag)", type=_models, default=["lag"])
+        add(
+            "--model",
+            "NAME",
+            f"{names} (default lag; ols beside a term such as car(area))",
+            type=_models,
+        )
     add("--scale", "NAME", "of the weights: row (default), symmetric, doubly, spectral or none")
     add("--durbin", "TERMS", "add the spatial lags of all terms, or of A,B", nargs="?", const=True)
     add("--drop-missing", None, "leave incomplete units out of the data and the weights")
@@ -165,7 +189,14 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--eigenvectors", "K", "replace each group's weights by K eigenvectors", type=int)
     add = _Group(parser, "estimation")
     add("--sample", None, "draw from the posterior, in place of maximum likelihood")
-    add("--method", "NAME", "ml (default), map, em, ...; with --sample, nuts (default) or exact")
+    add("--method", "NAME", "ml (default), reml, map, ...; with --sample, nuts (default) or exact")
+    add(
+        "--fixed",
+        "NAME=VALUE",
+        "hold a parameter, as rho=0.9; repeatable",
+        type=_held,
+        action="append",
+    )
     add("--cov", "NAME", "standard errors: observed (default), expected or robust")
     add("--priors", "NAME", "default or diffuse")
     add("--prior", "P", 'one prior, as "rho=Uniform(lower=0,upper=1)"; repeatable', action="append")
@@ -192,6 +223,7 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
         "report": ("--report", "write a self-contained .html page"),
         "save": ("--save", "write the model and its result to a .nc file"),
         "units": ("--output", "write each unit's results to a .csv, .tsv or .gpkg file"),
+        "terms": ("--term-effects", "write the effects of car(area), ar1(t), ... to .csv or .tsv"),
         "links": ("--output", "write the weights to a .gal, .gwt, .mtx, .csv or .tsv file"),
     }
     files = [helps[name] for name in names if name in helps]
@@ -227,7 +259,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "DATA --formula F --weights W --model NAME", "fit one model")
     fit.add_argument("data", metavar="DATA", help=_TABLE)
     _model_flags(fit, several=False)
-    _output_flags(fit, "alpha", "tests", "report", "save", "units")
+    _output_flags(fit, "alpha", "tests", "report", "save", "units", "terms")
 
     usage = "(DATA --formula F --weights W --model A,B | A.nc B.nc ...)"
     compare = command("compare", usage, "rank models of one response")

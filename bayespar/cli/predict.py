@@ -9,7 +9,7 @@ import pandas as pd
 from bayespar._errors import InputError, warn
 from bayespar._io import write_table
 from bayespar._io.names import NoColumnError
-from bayespar._report.findings import has_rates
+from bayespar._report.findings import has_rates, with_levels
 from bayespar._report.tables import as_text
 from bayespar._weights import Weights, align
 from bayespar._weights.ids import match
@@ -38,7 +38,12 @@ def run(args: Namespace) -> Answer:
 
     options = given(args, ("kind", "case_weights", "threshold"))
     for name, source in sources.items():
-        fitted = model.weights if name == "weights" else getattr(model._spec.options, name)
+        fitted = model._design.weights if name == "weights" else getattr(model._spec.options, name)
+        if fitted is None and name == "weights" and model.weights is not None:
+            raise InputError(
+                "The saved weights link areas, and a new row takes the effect of its own. Leave "
+                "--weights out. To predict in a new area, fit with weights that include it."
+            )
         if fitted is None:
             raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
         if kinds[name] != "file":
@@ -53,7 +58,7 @@ def run(args: Namespace) -> Answer:
 
     files = {}
     if args.output:
-        units = with_shapes(table, places, args.output)
+        units = with_shapes(with_levels(table, model, places), places, args.output)
         files[args.output] = lambda path: write_table(units, path)
     # With a file to hold them all, a few rows are enough to see that it worked.
     shown = table.head(_SHOWN) if args.output else table
