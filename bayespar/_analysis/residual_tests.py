@@ -44,7 +44,7 @@ class Tests:
             if design.weights is not None or units is None:
                 return design.weights, None
             codes = next(
-                t.codes for t in spec.terms if t.grouping is None and len(t.levels) == units.n
+                t.codes for t in spec.terms if getattr(t.between, "weights", None) is units
             )
             return units, sparse.csr_array(
                 by_rows(codes[:, None], np.bincount(codes)[codes, None] ** -0.5, units.n).T

@@ -1,7 +1,8 @@
 """Arrays of a posterior that are computed when they are read."""
 
-import inspect
+import traceback
 from collections.abc import Callable
+from types import FrameType
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from xarray.core import indexing
 from bayespar._errors import InputError, warn
 
 _READ_VALUES = 250_000_000
+_WEIGH_REPLICATES = ("loo_pit", "loo_expectations", "loo_score", "loo_influence")
 
 ByUnit = Callable[[np.ndarray], np.ndarray]
 """From the positions of some units to their values, (chains * draws, units)."""
@@ -24,11 +26,15 @@ def unit_blocks(units: int, draws: int, values: int = 1_000_000) -> list[slice]:
 
 class _Lazy(BackendArray):
     shape: tuple[int, ...]
+    guard: "Guard | None" = None
 
     def __deepcopy__(self, _: object) -> "_Lazy":
         return self
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        for frame, _ in traceback.walk_stack(None) if self.guard else ():
+            if self.guard and frame.f_globals.get("__name__", "").startswith("arviz"):
+                self.guard(frame)
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.OUTER, self._read
         )
@@ -67,28 +73,48 @@ class OnDemand(_Lazy):
         return found.reshape(rows.shape + units.shape)
 
 
-class LogPrior(_Lazy):
-    """The log prior of a variable's draws: an array, or a function that gives it.
+Guard = Callable[[FrameType], None]
+"""Looks at one of ArviZ's functions that is reading an array, and warns if it would mislead."""
 
-    ArviZ's power-scaling reads it, and takes the sum of the pointwise log-likelihood for the joint
-    one. Where the units are `dependent` that is wrong, and this is the one place to say so.
+
+class Guarded(_Lazy):
+    """An array, or a function that gives it, which some of ArviZ's functions would misuse.
+
+    They answer with no sign of that, so the moment of reading is the one place to say so.
     """
 
     def __init__(
-        self, values: np.ndarray | Callable[[], np.ndarray], shape: tuple[int, ...], dependent: bool
+        self,
+        values: np.ndarray | Callable[[], np.ndarray],
+        shape: tuple[int, ...],
+        guard: Guard | None,
     ) -> None:
-        self.values, self.dependent = values, dependent
-        self.shape, self.dtype = shape, np.dtype(float)
+        self.values, self.guard, self.shape, self.dtype = values, guard, shape, np.dtype(float)
 
     def _read(self, key: tuple) -> np.ndarray:
-        callers = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
-        if self.dependent and any(c.startswith("arviz") and "psense" in c for c in callers):
-            warn(
-                "ArviZ's sensitivity to the prior is right here, but not that to the likelihood, "
-                "or the diagnosis: it sums densities that are each given the other units. Use "
-                "model.sensitivity(posterior)."
-            )
         found = (self.values() if callable(self.values) else self.values).reshape(self.shape)
         for axis, part in reversed(list(enumerate(key))):
             found = found[(slice(None),) * axis + (part,)]
         return found
+
+
+def against_summed_densities(frame: FrameType) -> None:
+    """Power-scaling takes the sum of the pointwise log-likelihood for the joint one."""
+    if frame.f_code.co_name.startswith(("psense", "plot_psense")):
+        warn(
+            "ArviZ's sensitivity to the prior is right here, but not that to the likelihood, "
+            "or the diagnosis: it sums densities that are each given the other units. Use "
+            "model.sensitivity(posterior)."
+        )
+
+
+def against_other_replicates(frame: FrameType) -> None:
+    """Replicates must be given what the densities are given. Ours record their seed."""
+    if frame.f_code.co_name in _WEIGH_REPLICATES:
+        replicates = getattr(frame.f_locals.get("data"), "children", {}).get("posterior_predictive")
+        if replicates is not None and "seed" not in replicates.attrs:
+            warn(
+                f"{frame.f_code.co_name} is not valid here: it needs draws of each unit given the "
+                "others, and this posterior_predictive holds other draws. Use the one that "
+                "sample() returns, and keep PyMC's apart with extend_inferencedata=False."
+            )

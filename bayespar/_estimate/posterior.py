@@ -10,7 +10,12 @@ import xarray as xr
 from bayespar._errors import InputError, warn
 from bayespar._estimate.convergence import convergence_warnings
 from bayespar._estimate.estimator import Estimator
-from bayespar._estimate.lazy import LogPrior, OnDemand
+from bayespar._estimate.lazy import (
+    Guarded,
+    OnDemand,
+    against_other_replicates,
+    against_summed_densities,
+)
 from bayespar._estimate.nuts import Draws
 from bayespar._likelihood.pointwise import Pointwise
 from bayespar._spec.parameters import Parameter, Variance
@@ -106,13 +111,11 @@ def pointwise_groups(
     Both are of each unit given the others, so ArviZ's checks by leave-one-out are right. Units
     whose response is missing are left out.
     """
-    spec, shape, pointwise = (
-        estimator.spec,
-        arrays["beta"].shape[:2],
-        pointwise_of(estimator, arrays),
-    )
+    spec, shape = estimator.spec, arrays["beta"].shape[:2]
+    pointwise = pointwise_of(estimator, arrays)
     units = {**axes, "unit": labels_of(spec.design.ids[spec.seen])}
     densities = OnDemand(pointwise.log_density, spec.seen, shape)
+    densities.guard = against_other_replicates if _is_dependent(spec) else None
     draw = partial(pointwise.replicates, seed=seed)
     replicates = OnDemand(draw, spec.seen, shape, np.int64 if spec.family else float)
     return {
@@ -127,8 +130,19 @@ def log_prior(
     spec: Spec, like: xr.DataArray, values: np.ndarray | Callable[[], np.ndarray]
 ) -> xr.Variable:
     """One variable of that group."""
-    dependent = bool(spec.terms or spec.region.size)
-    return LogPrior(values, like.shape, dependent).variable(*map(str, like.dims[2:]))
+    guard = against_summed_densities if _is_dependent(spec) else None
+    return Guarded(values, like.shape, guard).variable(*map(str, like.dims[2:]))
+
+
+def _is_dependent(spec: Spec) -> bool:
+    return bool(spec.terms or spec.region.size)
+
+
+def held_densities(spec: Spec, densities: xr.DataArray) -> xr.Variable:
+    """The pointwise log-likelihood, in memory."""
+    if not _is_dependent(spec):
+        return densities.variable.compute()
+    return Guarded(densities.to_numpy(), densities.shape, against_other_replicates).variable("unit")
 
 
 def _log_priors(estimator: Estimator, posterior: xr.Dataset) -> xr.Dataset:
@@ -168,7 +182,7 @@ def build_posterior(
 
     derived = pointwise_groups(estimator, arrays, axes, seed)
     if derived["log_likelihood"]["y"].size <= STORED_VALUES:
-        derived["log_likelihood"].load()
+        derived["log_likelihood"]["y"] = held_densities(spec, derived["log_likelihood"]["y"])
     # ArviZ draws counts as counts only if they are integers.
     y = design.y[spec.seen].astype(np.int64 if spec.family else float)
     groups = {

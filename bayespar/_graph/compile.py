@@ -7,21 +7,13 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.link.c.type import Generic
-from pytensor.link.vm import VMLinker
 
 from bayespar._algebra.data import Data, Functions, Numeric
+from bayespar._graph.interpret import INTERPRETED
 from bayespar._graph.ops import Gauge
 from bayespar._threads import building_graphs
-
-_INTERPRETED = Mode(
-    VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
-    RewriteDatabaseQuery(include=["merge", "minimum_compile"]),
-)
-"""A fit's graph is small and runs a few times, so rewriting it would cost more than it saves."""
 
 TENSORS = Functions(
     *(pt.sqrt, pt.exp, pt.log, pt.log1p, pt.sin, pt.cos, pt.abs, pt.maximum, pt.switch),
@@ -71,7 +63,7 @@ class Function:
     """A compiled graph, whose arguments are followed by the data that it uses."""
 
     def __init__(
-        self, arguments: Sequence[Numeric], outputs: Sequence[Numeric], mode: object = _INTERPRETED
+        self, arguments: Sequence[Numeric], outputs: Sequence[Numeric], mode: object = INTERPRETED
     ) -> None:
         self.data = [v for v in explicit_graph_inputs(outputs) if v not in arguments]
         self._types = [(v.name, getattr(v, "dtype", None)) for v in self.data]

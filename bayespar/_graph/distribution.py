@@ -56,12 +56,21 @@ class Distribution:
         return op(*parameters, size=size, rng=rng, return_next_rng=True)[1]
 
     def register(
-        self, name: str, *parameters: Numeric, transform: Transform | None = None, **options: object
+        self,
+        name: str,
+        *parameters: Numeric,
+        transform: Transform | None = None,
+        dims: str | None = None,
+        observed: np.ndarray | None = None,
     ) -> Numeric:
         """The random variable, in the model of the enclosing `with` block."""
         model = pm.modelcontext(None)
         return model.register_rv(
-            self.dist(*parameters), name, default_transform=transform, **options
+            self.dist(*parameters),
+            name,
+            default_transform=transform,
+            dims=dims and (dims,),
+            observed=observed,
         )
 
 

@@ -8,13 +8,16 @@ from functools import cache, reduce
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.inner_function import link_only_mode
 from pytensor.gradient import jacobian
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.tensor.optimize import minimize
+from pytensor.graph.traversal import applys_between
+from pytensor.tensor.optimize import MinimizeOp, minimize
 
 from bayespar._algebra.data import Numeric
 from bayespar._graph.compile import Function
+from bayespar._graph.interpret import INTERPRETED
 from bayespar._graph.model import Kind, template
 from bayespar._spec.domains import TINY
 from bayespar._threads import building_graphs
@@ -83,7 +86,11 @@ def optimiser(kind: Kind, method: str) -> Function:
         loss = template(kind).data("level") - _objective(kind, _Finite()(step))[0]
         loss = pt.switch(pt.abs(loss) < np.inf, loss, _WALL)
         options = {"options": _OPTIONS[method]}
-        return Function([step], [minimize(loss, step, method=method, optimizer_kwargs=options)[0]])
+        best = minimize(loss, step, method=method, optimizer_kwargs=options)[0]
+        for node in applys_between([step], [best]):
+            if isinstance(node.op, MinimizeOp):
+                node.op.link_mode = lambda impl: link_only_mode(INTERPRETED.linker)
+        return Function([step], [best])
 
 
 @cache

@@ -124,7 +124,7 @@ class Rescale(Transform):
 
 
 class Levelled(Transform):
-    """field = mu + H (s z), for a field whose data are unknown. Its inputs are mu, theta and sigma2.
+    """field = mu + H (s z), where the field's data are unknown. It takes mu, theta and sigma2.
 
     H reflects one axis of each large connected component onto that component's level, so that the
     level's ridge with an intercept is one coordinate and not all of them. There s is 1. Elsewhere

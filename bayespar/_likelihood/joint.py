@@ -141,12 +141,9 @@ class JointForm(ResponseForm):
         parts = [pm.modelcontext(None)["beta"]]
         for block in self.blocks:
             effects = _Effects(block, data)
-            options = {
-                "transform": Rescale(effects.moments),
-                "dims": effects.own.given("dimension"),
-            }
+            given, dims = map(values.get, block.parameters), effects.own.given("dimension")
             parts.append(
-                effects.register(block.name, *map(values.get, block.parameters), **options)
+                effects.register(block.name, *given, transform=Rescale(effects.moments), dims=dims)
             )
         rest = [data("trials", 1)] if self.family.has_trials else []
         rest += [values["dispersion"][0]] if self.family.dispersed else []

@@ -57,8 +57,9 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
 
 def _term_facts(spec: Spec) -> list[tuple[str, str]]:
     found = []
+    groups = [term.name for term in spec.terms if term.grouping is not None]
     for name in dict.fromkeys(
-        term.name for term in (spec.terms if spec.family else spec.terms[::-1])
+        [*groups[:: 1 if spec.family else -1], *(t.name for t in spec.terms)]
     ):
         terms = [term for term in spec.terms if term.name == name]
         if (grouping := terms[0].grouping) is not None:

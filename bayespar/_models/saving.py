@@ -9,7 +9,7 @@ import xarray as xr
 import bayespar
 from bayespar._errors import InputError
 from bayespar._estimate import posterior
-from bayespar._estimate.posterior import arrays_of, log_prior, pointwise_groups
+from bayespar._estimate.posterior import arrays_of, held_densities, log_prior, pointwise_groups
 from bayespar._models.results import Result, require_own
 from bayespar._results.fit import Fit
 from bayespar._spec.checks import checked_spec
@@ -77,6 +77,9 @@ def load(
         if document["version"] == 1:
             v1.complete_posterior(model._estimator, tree)
         axes = {name: tree["posterior"].coords[name].to_numpy() for name in ("chain", "draw")}
+        stored = tree["log_likelihood"].get("y") if "log_likelihood" in tree.children else None
+        if isinstance(stored, xr.DataArray) and stored.dims == ("chain", "draw", "unit"):
+            tree["log_likelihood"]["y"] = held_densities(model._spec, stored)
         for name, seed in document["on_demand"].items():
             tree[name] = pointwise_groups(model._estimator, arrays_of(tree), axes, seed)[name]
         for name, stored in (

@@ -38,7 +38,7 @@ class Conditional(OneMatrix):
         return super().facts() + islands * bool(len(self.weights.islands))
 
     def contains(self, other: Precision) -> bool:
-        if not isinstance(other, Conditional):
+        if not isinstance(other, Conditional) or len(self.diagonal) != len(other.diagonal):
             return super().contains(other)
         # Each of the other's matrices must be a sum of ours.
         return np.allclose(self.diagonal, other.diagonal) and all(

@@ -10,6 +10,7 @@ from scipy import stats
 import bayespar as bp
 from bayespar._errors import collecting_warnings
 from tests import dense
+from tests.storage.released import FILES
 from tests.terms.twin import CASES, PEOPLE, X
 
 FAST = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
@@ -174,3 +175,16 @@ def test_arviz_checks_by_leave_one_out_match_refits(scotland):
     with pytest.warns(bp.SpatialWarning, match="model.sensitivity"):
         assert az.psense_summary(posterior, var_names="beta").loc["beta[aff]", "prior"] < 0.02
     assert model.var_names == ["beta", "rho", "sigma2"]
+
+
+def test_arviz_is_not_left_to_weigh_other_replicates_in_silence():
+    model = bp.CAR(*COLUMBUS)
+    posterior = model.sample(100, 2, random_seed=0, method="exact")
+    assert az.loo_pit(posterior)["y"].size == 49
+    theirs = pm.sample_posterior_predictive(posterior, model.pymc, progressbar=False, **FAST)
+    posterior["posterior_predictive"] = theirs["posterior_predictive"]
+    released = bp.load(FILES / "counts-posterior-v1.nc")[1]
+    for check in (az.loo_pit, az.loo_metrics):
+        for tree in (posterior, released):
+            with pytest.warns(bp.SpatialWarning, match="given the others"):
+                check(tree)

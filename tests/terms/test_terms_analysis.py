@@ -136,3 +136,19 @@ def test_a_lags_impacts_and_residual_tests_allow_for_groups(fitted):
         np.linalg.solve(case.filter(fit.params), X @ fit.params.iloc[:2])
     )
     assert 0.05 < fit.diagnostics(simulations=19)["pvalue"].item() <= 1
+
+
+def test_fields_on_maps_of_different_sizes_are_compared_but_not_nested(fitted):
+    fewer = fitted("car").model.weights.subset(range(18))
+    other = bp.Model("y ~ x + car(area)", PEOPLE, fewer).fit(fixed={"rho[car(area)]": 0.1})
+    assert bp.compare({"all": fitted("car"), "fewer": other})["against"].isna().all()
+
+
+def test_morans_i_is_by_area_whichever_term_comes_first():
+    data, weights = PEOPLE.assign(t=np.arange(90) % 20), CASES["car"].model().weights
+    with collecting_warnings():
+        first, second = (
+            bp.Model(f"y ~ x + {terms}", data, weights).fit().diagnostics(simulations=19)
+            for terms in ("car(area) + ar1(t)", "ar1(t) + car(area)")
+        )
+    assert first["statistic"].item() == pytest.approx(second["statistic"].item(), abs=1e-5)

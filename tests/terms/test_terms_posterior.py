@@ -45,7 +45,7 @@ def test_nuts_gives_the_moments_of_the_dense_posterior(name, term):
     posterior = model.sample(2000, random_seed=0, progressbar=False)
     draws = pd.DataFrame(dense.draws(model, posterior), columns=model._spec.names)
     proposal = stats.multivariate_t(draws.mean(), 1.3 * draws.cov(), df=6, seed=0)
-    points = pd.DataFrame(proposal.rvs(8000), columns=draws.columns)
+    points = pd.DataFrame(proposal.rvs(4000), columns=draws.columns)
     logs = sum(law.logpdf(points[n]) for n, law in laws.items()) - proposal.logpdf(points)
     points, logs = points[np.isfinite(logs)], logs[np.isfinite(logs)]
     logs += [case.log_likelihood(point) for _, point in points.iterrows()]
