@@ -1,8 +1,9 @@
 """NUTS on a model's graph, by nutpie."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from bayespar._errors import InputError
 from bayespar._graph.gradient import announce_compiling, compile_gradient
 from bayespar._graph.model import Program
 from bayespar._graph.sampler import sampler_start
+
+if TYPE_CHECKING:
+    from pyarrow import RecordBatch
 
 _PROBED_BELOW = 200
 Seed = int | np.random.Generator | None
@@ -95,17 +99,26 @@ def sample(program: Program, settings: Settings) -> Draws:
         progress_bar=settings.progressbar,
         save_warmup=False,
         blocking=False,
+        return_raw_trace=True,
     )
     try:
-        trace = running.wait()
+        chains, stats = running.wait().get_arrow_trace()
     except BaseException:
         running.cancel()
         raise
-    found = gradient.record(trace["posterior"]["point"].to_numpy().reshape(-1, len(centre)))
+    found = gradient.record(_column(chains, "point", settings.draws).reshape(-1, len(centre)))
     shape = settings.chains, settings.draws
     values = {name: value.reshape(shape + value.shape[1:]) for name, value in found.items()}
-    stats = trace["sample_stats"]
-    return Draws(values, {ours: stats[theirs].to_numpy() for theirs, ours in _STATS.items()})
+    return Draws(values, {ours: _column(stats, name, shape[1]) for name, ours in _STATS.items()})
+
+
+def _column(chains: Sequence["RecordBatch"], name: str, draws: int) -> np.ndarray:
+    """Its last `draws` values in each chain, which follow those of tuning."""
+    import pyarrow
+
+    columns = (pyarrow.array(chain.column(name))[-draws:] for chain in chains)
+    flat = (column.flatten() if name == "point" else column for column in columns)
+    return np.stack([column.to_numpy(zero_copy_only=False) for column in flat])
 
 
 _STATS = {

@@ -176,7 +176,8 @@ class Independent(Distribution):
             value_alone = entries.type()
             density = graph_replace(pm.logp(prior, value_alone), {value_alone: entries})
             total = total + density.sum(axis=-1)
-        if form.support == "line":
+        # The optimiser and the sampler each keep within a region, whose gauge is costly.
+        if form.support == "line" or (form.support == "region" and data.is_template):
             return total
         if form.support == "region":
             return pt.switch(data.math.gauge(value, data("region", 3)) < 1, total, -np.inf)

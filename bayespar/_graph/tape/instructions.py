@@ -5,6 +5,8 @@ so an Op that only rearranges numbers costs nothing. Constants stay where they a
 registers.
 """
 
+import math
+from bisect import bisect
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -18,6 +20,7 @@ Code = IntEnum(
     "TANH COS SIN ARCCOS ARCTAN",
     module=__name__,
 )
+_FEW = 40
 WIDTH = 12
 """Of a row of the table: the code, the count, the target, and three operands of three numbers."""
 
@@ -28,6 +31,10 @@ class Traced(np.ndarray):
 
 def traced(registers: np.ndarray) -> Traced:
     return np.asarray(registers).astype(np.int64).view(Traced)
+
+
+def _is_level(value: np.ndarray) -> bool:
+    return value.size == 1 or bool((np.asarray(value) == value.item(0)).all())
 
 
 class _Step(NamedTuple):
@@ -45,8 +52,13 @@ class Instructions:
     def _add(
         self, code: int, count: int, operands: Sequence[int], read: Sequence[np.ndarray]
     ) -> Traced:
-        owners = (np.searchsorted(self._starts, np.ravel(r), "right") - 1 for r in read)
-        reads = {step for own in owners for step in np.unique(own).tolist()}
+        starts = np.array(self._starts) if any(r.size > _FEW for r in read) else self._starts
+        reads: set[int] = set()
+        for registers in read:
+            if registers.size > _FEW:
+                reads.update(np.unique(np.searchsorted(starts, registers, "right") - 1).tolist())
+            else:
+                reads.update(bisect(self._starts, r) - 1 for r in registers.tolist())
         if count:
             self._starts.append(self.size)
             self._steps.append(_Step((code, count, self.size, *operands), reads))
@@ -62,8 +74,9 @@ class Instructions:
         self, value: np.ndarray, shape: tuple[int, ...], read: list[np.ndarray]
     ) -> list[int]:
         """(1 if it is in the registers, its address or offset in bytes, its stride)."""
-        flat = np.broadcast_to(value, shape, subok=True).ravel()
-        constant = bool((flat == flat[0]).all())
+        constant = _is_level(value)
+        whole = constant or np.shape(value) == shape
+        flat = (value if whole else np.broadcast_to(value, shape, subok=True)).ravel()
         if not isinstance(value, Traced):
             own = np.array(flat[:1] if constant else flat, float)
             return [0, self._address(own), int(not constant)]
@@ -73,11 +86,11 @@ class Instructions:
 
     def elementwise(self, code: int, *values: np.ndarray, function: int = 0) -> Traced:
         """`function` is the address of the C function that a SPECIAL instruction calls."""
-        shape, read = np.broadcast_shapes(*map(np.shape, values)), list[np.ndarray]()
-        if not (count := int(np.prod(shape))):
+        shape, read = np.broadcast(*values).shape, list[np.ndarray]()
+        if not (count := math.prod(shape)):
             return traced(np.zeros(shape))
         # What is the same throughout is computed once.
-        if count > 1 and all((np.ravel(value) == np.ravel(value)[0]).all() for value in values):
+        if count > 1 and all(map(_is_level, values)):
             one = self.elementwise(
                 code, *(np.ravel(value)[:1] for value in values), function=function
             )
@@ -92,13 +105,17 @@ class Instructions:
         matrix = sparse.csr_array(matrix)
         matrix.eliminate_zeros()
         registers = np.asarray(self.in_registers(x)).ravel()[matrix.indices]
-        arrays = (
-            matrix.indptr.astype(np.uint32),
-            registers.astype(np.uint32),
-            matrix.data.astype(float),
-        )
+        return self._linear(matrix.indptr, registers, matrix.data)
+
+    def sums(self, rows: np.ndarray) -> Traced:
+        """The sum of each row of registers."""
+        ends = np.arange(len(rows) + 1) * rows.shape[1]
+        return self._linear(ends, np.asarray(rows).ravel(), np.ones(rows.size))
+
+    def _linear(self, ends: np.ndarray, registers: np.ndarray, weights: np.ndarray) -> Traced:
+        arrays = ends.astype(np.uint32), registers.astype(np.uint32), weights.astype(float)
         operands = [n for array in arrays for n in (0, self._address(array), 0)]
-        return self._add(Code.LINEAR, matrix.shape[0], operands, [registers])
+        return self._add(Code.LINEAR, len(ends) - 1, operands, [registers])
 
     def in_registers(self, value: np.ndarray) -> Traced:
         if isinstance(value, Traced):
@@ -107,9 +124,9 @@ class Instructions:
 
     def contiguous(self, value: np.ndarray) -> Traced:
         flat = self.in_registers(value).ravel()
-        if (np.diff(flat) == 1).all():
+        if len(flat) < 2 or (flat[1:] - flat[:-1] == 1).all():
             return traced(flat)
-        return self.linear(sparse.eye_array(len(flat), format="csr"), flat)
+        return self.sums(flat[:, None])
 
     def kernel(
         self, function: int, inputs: Sequence[np.ndarray], sizes: Sequence[int]
@@ -137,7 +154,7 @@ class Instructions:
         """A header (steps, registers, results, first result), and the steps that outputs need."""
         each = [np.asarray(self.in_registers(np.asanyarray(output))) for output in outputs]
         registers = np.concatenate(each, axis=None)
-        results = self.linear(sparse.eye_array(len(registers), format="csr"), traced(registers))
+        results = self.sums(registers[:, None])
         needed, rows = {len(self._steps) - 1}, []
         for number in range(len(self._steps) - 1, 0, -1):
             if number in needed:

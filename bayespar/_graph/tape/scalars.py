@@ -32,7 +32,9 @@ def _special(name: str) -> int:
 
 
 def _is(value: np.ndarray, number: float) -> bool:
-    return not isinstance(value, Traced) and bool(np.all(value == number))
+    if isinstance(value, Traced):
+        return False
+    return bool(value.item() == number if value.size == 1 else (value == number).all())
 
 
 def scalar_rules(tape: Instructions) -> dict[str, Rule]:

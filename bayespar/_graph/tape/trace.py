@@ -33,6 +33,7 @@ class Tape:
         parts = np.split(traced(np.arange(ends[-1])), ends[:-1])
         self._values: dict[Numeric, np.ndarray] = dict(zip(inputs, parts, strict=True))
         self._rules = scalar_rules(self.steps)
+        self._done: dict[tuple, tuple[list[np.ndarray], Sequence[np.ndarray]]] = {}
 
     def table(self, outputs: Sequence[Numeric]) -> tuple[np.ndarray, list[tuple[int, ...]]]:
         """What the machine reads to compute the outputs, and their shapes."""
@@ -54,7 +55,7 @@ class Tape:
                 if needed := [v for v in node.inputs[: 1 if passes else None] if v not in values]:
                     waiting += needed
                 else:
-                    found = [values[node.inputs[0]]] if passes else self._apply(node)
+                    found = [values[node.inputs[0]]] if passes else self._once(node)
                     values.update(zip(node.outputs, found, strict=True))
         return values[output]
 
@@ -65,8 +66,16 @@ class Tape:
             raise NotImplementedError(variable)
         return np.array(self.data[variable.name], variable.dtype, order="C")
 
-    def _apply(self, node: Apply) -> Sequence[np.ndarray]:
-        name, inputs = type(node.op).__name__, [self._values[v] for v in node.inputs]
+    def _once(self, node: Apply) -> Sequence[np.ndarray]:
+        """The same Op on the same values is traced once. Holding the values keeps their ids."""
+        inputs = [self._values[variable] for variable in node.inputs]
+        key = node.op, *(variable.type for variable in node.outputs), *map(_identity, inputs)
+        if key not in self._done:
+            self._done[key] = inputs, self._apply(node, list(inputs))
+        return self._done[key][1]
+
+    def _apply(self, node: Apply, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name = type(node.op).__name__
         if name in ("Shape", "Shape_i"):
             shape = np.array(np.shape(inputs[0]), np.int64)
             return [shape if name == "Shape" else shape[node.op.i, ...]]
@@ -112,7 +121,8 @@ class Tape:
             raise NotImplementedError(node.op)
         found = self._rules[scalar](*map(np.asanyarray, inputs))
         found = found if isinstance(found, Traced) else np.asarray(found, node.outputs[0].dtype)
-        return np.broadcast_to(found, np.broadcast_shapes(*map(np.shape, inputs)), subok=True)
+        shape = np.broadcast(*inputs).shape
+        return found if found.shape == shape else np.broadcast_to(found, shape, subok=True)
 
     def _along(self, node: Apply, x: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
         """x with one row for each entry of a reduction's result, and that result's shape."""
@@ -124,8 +134,7 @@ class Tape:
     def _row_sums(self, x: np.ndarray) -> np.ndarray:
         if x.shape[1] == 1 or not isinstance(x, Traced):
             return x[:, 0] if x.shape[1] == 1 else x.sum(axis=1)
-        arrays = np.ones(x.size), np.arange(x.size), np.arange(len(x) + 1) * x.shape[1]
-        return self.steps.linear(sparse.csr_array(arrays, (len(x), x.size)), x)
+        return self.steps.sums(x)
 
     def _sum(self, node: Apply, x: np.ndarray) -> np.ndarray:
         rows, kept = self._along(node, x)
@@ -147,9 +156,9 @@ class Tape:
         if not isinstance(right, Traced):
             return self._dot(node, right.T, left.T).T
         if not isinstance(left, Traced):
-            matrix = sparse.kron(
-                sparse.csr_array(left, dtype=float), sparse.eye_array(shape[1]), "csr"
-            )
+            matrix = sparse.csr_array(left, dtype=float)
+            if shape[1] > 1:
+                matrix = sparse.kron(matrix, sparse.eye_array(shape[1]), "csr")
             return self.steps.linear(matrix, right).reshape(shape)
         products = self._rules["Mul"](left[:, None, :], right.T[None])
         return self._row_sums(products.reshape(-1, left.shape[1])).reshape(shape)
@@ -174,6 +183,12 @@ class Tape:
         return self.steps.linear(
             sparse.coo_array((values, (rows, columns)), (int(size), len(x))), x
         )
+
+
+def _identity(value: np.ndarray) -> object:
+    if isinstance(value, np.ndarray) and value.size <= 64:
+        return type(value), value.dtype, value.shape, value.tobytes()
+    return id(value)
 
 
 def _perform(node: Apply, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
