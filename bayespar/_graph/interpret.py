@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.basic import JITLinker
 from pytensor.tensor import TensorType
 
-Call = Callable[..., object]
+Call = Callable[..., np.ndarray | Sequence[np.ndarray]]
 
 
 def _elementwise(node: Apply) -> Call | None:
@@ -43,7 +43,31 @@ def _direct(node: Apply) -> Call | None:
         return lambda x: x.transpose(order)[index]
     if name == "Sum" and node.inputs[0].dtype == "float64":
         return lambda x: np.add.reduce(x, op.axis)
-    return np.matmul if type(getattr(op, "core_op", op)).__name__ == "Dot" else None
+    if type(getattr(op, "core_op", op)).__name__ == "Dot":
+        return np.matmul
+    return _batched(node) if name == "Blockwise" else None
+
+
+def _batched(node: Apply) -> Call:
+    """A loop over the leading axes. PyTensor's own would call a C compiler."""
+    count = node.op.batch_ndim(node)
+    core = node.op.core_op.make_node(
+        *(x.type.clone(shape=x.type.shape[count:])() for x in node.inputs)
+    )
+    inner = _direct(core) or _performed(core)
+
+    def call(*inputs: np.ndarray) -> np.ndarray | list[np.ndarray]:
+        batch = np.broadcast_shapes(*(x.shape[:count] for x in inputs))
+        spread = [
+            x if x.shape[:count] == batch else np.broadcast_to(x, batch + x.shape[count:])
+            for x in inputs
+        ]
+        each = [inner(*(x[at] for x in spread)) for at in np.ndindex(batch)]
+        outputs = zip(*each, strict=True) if len(node.outputs) > 1 else [each]
+        found = [np.reshape(own, batch + np.shape(own[0])) for own in outputs]
+        return found if len(found) > 1 else found[0]
+
+    return call
 
 
 def _performed(node: Apply) -> Call:
@@ -51,8 +75,8 @@ def _performed(node: Apply) -> Call:
     # An Op with an inner function links it now, while graphs may be built.
     getattr(node.op, "fn", None)
 
-    def call(*inputs: object) -> object:
-        storage: list[list[object]] = [[None] for _ in node.outputs]
+    def call(*inputs: object) -> np.ndarray | list[np.ndarray]:
+        storage: list[list] = [[None] for _ in node.outputs]
         given = [np.asarray(x) if array else x for x, array in zip(inputs, arrays, strict=True)]
         node.op.perform(node, given, storage)
         return storage[0][0] if len(storage) == 1 else [value for (value,) in storage]
@@ -81,7 +105,7 @@ class _NumPyLinker(JITLinker):
                 if len(targets) == 1:
                     values[targets[0]] = found
                 else:
-                    for slot, value in zip(targets, found, strict=True):  # type: ignore[call-overload]
+                    for slot, value in zip(targets, found, strict=True):
                         values[slot] = value
             return [np.array(values[slots[output]]) for output in fgraph.outputs]
 
