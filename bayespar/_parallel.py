@@ -28,8 +28,8 @@ _BATCH_SECONDS = 0.25
 """Long enough to hide the cost of a message, and short enough to lose little to a kill."""
 _KEPT = 2
 
-# Compiled functions and cached factorisations belong to the whole process, so it runs one task at
-# a time, however many threads it has.
+# Python's warning filters belong to the whole process, so it runs one task at a time, however many
+# threads it has.
 _lock = threading.RLock()
 _unpacked: dict[str, Any] = {}
 

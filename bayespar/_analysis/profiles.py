@@ -15,7 +15,8 @@ from bayespar._estimate.maximise import maximise
 from bayespar._likelihood import ReducedLikelihood
 from bayespar._likelihood.base import Fixed
 from bayespar._precision.region import inner_bounds, until_verified
-from bayespar._spec.parameters import Spatial, deepest_point
+from bayespar._spec.charts import deepest_point
+from bayespar._spec.parameters import Spatial
 
 _WIDTH = 5.0
 """A profile spans this many standard errors on each side, unless the region ends first."""

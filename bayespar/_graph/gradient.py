@@ -33,7 +33,7 @@ def announce_compiling() -> Iterator[None]:
                 self.said = True
                 place = config.CACHE_DIR or "the disk"
                 notice(
-                    "Compiling loops that all models and priors share. This takes some seconds. "
+                    "Compiling the loops for this kind of model, which takes some seconds. "
                     f"Later runs read them from {place}, if it can be written."
                 )
 

@@ -15,7 +15,7 @@ from bayespar._precision import Dependence, Reduced
 from bayespar._precision.chebyshev import squeeze
 from bayespar._precision.reduced import quadratic_derivatives
 from bayespar._precision.region import inner_bounds
-from bayespar._spec.parameters import deepest_point
+from bayespar._spec.charts import deepest_point
 
 COARSE, FINE = 0.05, 1e-7
 """How far below a peak's log-likelihood a search may stop: for a start, and to scale a prior."""

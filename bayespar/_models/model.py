@@ -221,7 +221,7 @@ class Model:
         information, or "robust" to heteroskedasticity. `method="reml"` integrates the coefficients
         out, "map" adds the log prior, and "least-squares" leaves out the Jacobian, which is
         inconsistent. `Multilevel` names further methods. `fixed` holds parameters at given values,
-        as in `{"rho": 0.9}`. Doubts are raised as `SpatialWarning`.
+        as in `{"rho": 0.9}`. Warnings are of the class `SpatialWarning`.
         """
         with self._estimator.working():
             found = estimate(self._estimator, method, cov, as_fixed(self._spec, fixed))

@@ -13,7 +13,8 @@ from bayespar._estimate import posterior
 from bayespar._estimate.posterior import arrays_of, pointwise_of, stack, stack_effects
 from bayespar._likelihood.base import Fixed
 from bayespar._results.fit import Fit
-from bayespar._spec.parameters import Spatial, deepest_point
+from bayespar._spec.charts import deepest_point
+from bayespar._spec.parameters import Spatial
 from bayespar._spec.spec import Spec
 
 if TYPE_CHECKING:

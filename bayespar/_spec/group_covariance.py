@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 
 from bayespar._algebra.data import Data, prefixed
 from bayespar._spec import variables as rules
+from bayespar._spec.charts import Chart, Move
 from bayespar._spec.covariance import Covariance
 from bayespar._spec.domains import Covariances
-from bayespar._spec.parameters import Chart, Defaults, Move, Parameter, one_of, weak_deviation
+from bayespar._spec.parameters import Defaults, Parameter, one_of, weak_deviation
 from bayespar._spec.prior import Prior, rounded, support
 from bayespar._spec.terms import GROUP_COV, Term
 from bayespar._spec.variables import Priors, Rule, Variable

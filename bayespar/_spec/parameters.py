@@ -1,7 +1,7 @@
 """A model's parameters: the one place for their names, order, bounds and priors."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from bayespar._errors import InputError
 from bayespar._precision import Precision
 from bayespar._precision.region import inner_bounds
 from bayespar._spec import variables as rules
+from bayespar._spec.charts import Chart, Inside, Linear, Root, Sine
 from bayespar._spec.domains import Convex, Domain, Interval, Real, Scale
 from bayespar._spec.prior import Prior, rounded, support
 from bayespar._spec.variables import Priors, Rule, Variable
@@ -21,7 +22,7 @@ from bayespar._spec.variables import Priors, Rule, Variable
 class Defaults(NamedTuple):
     """The sizes, on the scale of the link, from which weak priors are made.
 
-    `level` is a likely intercept and `level_spread` its doubt. A column's standard deviation may
+    `level` is a likely intercept and `level_spread` its standard deviation. A column's standard deviation may
     move the mean by `slope`, and an effect may move it by `effect`. `noise` estimates sigma2.
     """
 
@@ -31,63 +32,6 @@ class Defaults(NamedTuple):
     slope: float
     effect: float
     noise: Callable[[], float]
-
-
-class Move(NamedTuple):
-    """Other coordinates for one parameter, and which of them are then held on a bound."""
-
-    t: np.ndarray
-    held: np.ndarray
-
-
-@dataclass(eq=False)
-class Chart:
-    """The optimiser's coordinates t for one parameter, whose entries `fixed` are known.
-
-    `data` is what the parameter's domain asks for, and `scale` a likely size of an effect.
-    """
-
-    names: Sequence[str]
-    fixed: Mapping[int, float]
-    scale: float
-    data: dict[str, object] = field(default_factory=dict)
-
-    def fold(self, natural: np.ndarray) -> np.ndarray:
-        """Coordinates that give about this value, and exactly its fixed entries."""
-        raise NotImplementedError
-
-    def steps(self, t: np.ndarray) -> np.ndarray:
-        """For each coordinate, roughly a standard error or less."""
-        raise NotImplementedError
-
-    def axes(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The directions in which t may move, as columns."""
-        return np.diag(self.steps(t))[:, ~(held | self.is_fixed)]
-
-    def onto_bounds(
-        self, t: np.ndarray, held: np.ndarray
-    ) -> Iterator[Callable[[np.ndarray], Move]]:
-        """For each bound that is near, a function that moves coordinates onto it."""
-        return iter(())
-
-    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
-        """Coordinates a little way inside each bound that is held."""
-        return iter(())
-
-    def without_errors(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The entries that have no valid standard error."""
-        return held | self.is_fixed
-
-    @cached_property
-    def is_fixed(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.names)), list(self.fixed))
-
-    def with_fixed(self, natural: np.ndarray) -> np.ndarray:
-        return np.array([self.fixed.get(j, value) for j, value in enumerate(natural)], float)
-
-
-def _setting(j: int, value: float) -> Callable[[np.ndarray], Move]:
-    return lambda t: Move(np.where(at := np.arange(len(t)) == j, value, t), at)
 
 
 class Parameter:
@@ -140,26 +84,6 @@ class Parameter:
         raise NotImplementedError
 
 
-@dataclass(eq=False)
-class _Linear(Chart):
-    parameter: "Coefficients" = field(kw_only=True)
-
-    def fold(self, natural: np.ndarray) -> np.ndarray:
-        t = self.parameter.inverse_change @ natural
-        if not self.fixed:
-            return t
-        # The least change of the fitted values that gives the fixed ones.
-        rows, at = self.parameter.change[self.is_fixed], self.is_fixed
-        sizes = np.linalg.norm(rows, axis=1)
-        gaps = (self.with_fixed(natural) - natural)[at]
-        return t + np.linalg.lstsq(rows / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
-
-    def axes(self, t: np.ndarray, held: np.ndarray) -> np.ndarray:
-        free = self.parameter.inverse_change[:, ~self.is_fixed]
-        basis = np.linalg.qr(free).Q if self.fixed else np.eye(len(t))
-        return basis * self.scale / np.sqrt(self.parameter.rows)
-
-
 class Coefficients(Parameter):
     """beta. The likelihood takes R beta, where X R^-1 has orthogonal columns of mean square 1."""
 
@@ -184,7 +108,14 @@ class Coefficients(Parameter):
         return Real()
 
     def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
-        return _Linear(self.names, fixed, scale, parameter=self)
+        return Linear(
+            self.names,
+            fixed,
+            scale,
+            change=self.change,
+            inverse_change=self.inverse_change,
+            rows=self.rows,
+        )
 
     def first_guess(self, scale: float) -> np.ndarray:
         return np.zeros(len(self.names))
@@ -216,79 +147,6 @@ class Coefficients(Parameter):
             np.tile([-np.inf, np.inf], (len(self.names), 1)),
         )
         return [Variable(self.name, each, line, self.dimension, self.labels, rows=priors.rows)]
-
-
-@dataclass(eq=False)
-class _Sine(Chart):
-    bounds: np.ndarray = field(kw_only=True)
-    counts: np.ndarray = field(kw_only=True)
-
-    def __post_init__(self) -> None:
-        for j, value in self.fixed.items():
-            self.bounds[j] = value
-        self.middle, self.half = self.bounds.mean(axis=1), np.ptp(self.bounds, axis=1) / 2
-        self.data |= {"middle": self.middle, "half": self.half}
-
-    def fold(self, natural: np.ndarray) -> np.ndarray:
-        shares = (natural - self.middle) / np.where(self.is_fixed, np.inf, self.half)
-        # On a fold the gradient vanishes, so the optimiser could never leave it.
-        return np.arcsin(np.clip(shares, -1 + 1e-8, 1 - 1e-8))
-
-    def steps(self, t: np.ndarray) -> np.ndarray:
-        return np.minimum(self.counts**-0.5, np.maximum(np.abs(np.cos(t)) / 2, 1e-4))
-
-    def onto_bounds(
-        self, t: np.ndarray, held: np.ndarray
-    ) -> Iterator[Callable[[np.ndarray], Move]]:
-        for j in np.flatnonzero((np.abs(np.cos(t)) < 0.05) & ~held).tolist():
-            yield _setting(j, np.sign(np.sin(t[j])) * np.pi / 2)
-
-    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
-        for j in np.flatnonzero(held & (np.abs(np.cos(t)) < 1e-9)).tolist():
-            yield _setting(j, 0.99 * t[j])(t).t
-
-
-@dataclass(eq=False)
-class _Inside(Chart):
-    precision: Precision = field(kw_only=True)
-
-    def fold(self, natural: np.ndarray) -> np.ndarray:
-        t = self.with_fixed(natural)
-        if not self.fixed or self.precision.admits(t):
-            return t
-        centre = deepest_point(self.precision, self.fixed)
-        while not self.precision.admits(t) and not np.allclose(t, centre):
-            t = (t + centre) / 2
-        return (t + centre) / 2
-
-    def steps(self, t: np.ndarray) -> np.ndarray:
-        step = self.precision.unit / np.sqrt(len(self.precision.diagonal))
-        while step > 1e-12 and not self.precision.admits(t * (1 + 2 * step / self.precision.unit)):
-            step /= 4
-        return np.full(len(t), step)
-
-    def onto_bounds(
-        self, t: np.ndarray, held: np.ndarray
-    ) -> Iterator[Callable[[np.ndarray], Move]]:
-        if not held.all() and not self.precision.admits(t * (1 + 1e-6)):
-            yield lambda t: Move(t, ~self.is_fixed)
-
-
-def deepest_point(precision: Precision, fixed: Mapping[int, float]) -> np.ndarray:
-    """The point with these entries that lies farthest inside a convex region."""
-    from scipy.optimize import minimize
-
-    point = np.array([fixed.get(j, 0.0) for j in range(precision.size)])
-    free = [j for j in range(precision.size) if j not in fixed]
-
-    def reach(rest: np.ndarray) -> float:
-        point[free] = rest
-        return float(precision.reach(point))
-
-    if free:
-        options = {"xtol": 1e-3, "ftol": 1e-7}
-        reach(minimize(reach, point[free], method="Powell", options=options).x)
-    return point
 
 
 class Spatial(Parameter):
@@ -323,11 +181,11 @@ class Spatial(Parameter):
         if not self.curved:
             counts = np.bincount(precision.owners) * np.ones(precision.size)
             bounds = inner_bounds(self.bounds(priors))
-            return _Sine(self.names, fixed, scale, bounds=bounds, counts=counts)
+            return Sine(self.names, fixed, scale, bounds=bounds, counts=counts)
         # A banded determinant is -inf outside the region, which spares an eigenvalue.
         known = precision.determinant.spectrum is None and priors is None
         edge = np.zeros((precision.size, 1, 1)) if known else self._region(False)
-        return _Inside(self.names, fixed, scale, {"edge": edge}, precision=precision)
+        return Inside(self.names, fixed, scale, {"edge": edge}, precision=precision)
 
     def first_guess(self, scale: float) -> np.ndarray:
         if self.curved:
@@ -363,29 +221,6 @@ class Spatial(Parameter):
 
 
 @dataclass(eq=False)
-class _Root(Chart):
-    parameter: "Variance" = field(kw_only=True)
-
-    def fold(self, natural: np.ndarray) -> np.ndarray:
-        least = (1e-3 * self.scale * self.parameter.unit) ** 2
-        return np.sqrt(self.with_fixed(np.where(natural > 0, natural, least)))
-
-    def steps(self, t: np.ndarray) -> np.ndarray:
-        floor = 0.1 * self.scale * self.parameter.unit * self.parameter.may_vanish
-        return (np.abs(t) + floor) / np.sqrt(2 * self.parameter.counts)
-
-    def onto_bounds(
-        self, t: np.ndarray, held: np.ndarray
-    ) -> Iterator[Callable[[np.ndarray], Move]]:
-        near = (np.abs(t) < 0.1 * self.scale * self.parameter.unit) & ~held & ~self.is_fixed
-        return (_setting(j, 0.0) for j in np.flatnonzero(near & self.parameter.may_vanish).tolist())
-
-    def off_bounds(self, t: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
-        small = 0.02 * self.scale * self.parameter.unit
-        return (_setting(j, small)(t).t for j in np.flatnonzero(held).tolist())
-
-
-@dataclass(eq=False)
 class Variance(Parameter):
     """A variance, whose square root is called `root`. At `unit`, that moves the mean by about 1.
 
@@ -412,7 +247,9 @@ class Variance(Parameter):
         return Scale(priors is not None and rooted and priors[self.root].family != "LogFlat")
 
     def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
-        return _Root(self.names, fixed, scale, parameter=self)
+        return Root(
+            self.names, fixed, scale, unit=self.unit, counts=self.counts, may_vanish=self.may_vanish
+        )
 
     def first_guess(self, scale: float) -> np.ndarray:
         return np.full(len(self.names), (scale * self.unit) ** 2)

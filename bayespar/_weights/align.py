@@ -1,5 +1,9 @@
 """Putting weights in the row order of the data."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -7,7 +11,9 @@ from scipy import sparse
 from bayespar._errors import InputError, warn
 from bayespar._io.names import NoColumnError, find_column
 from bayespar._weights.ids import as_index, check_ids, is_row_numbers, match, show
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 _POSITIONS = (
     "If the file's ids are row numbers, say where they start: Weights.read(path, positions=1) "
@@ -101,7 +107,7 @@ def _reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weigh
         order = np.where(added, weights.n + np.cumsum(added) - 1, order)
         starts = np.pad(links.indptr, (0, int(added.sum())), mode="edge")
         links = sparse.csr_array((links.data, links.indices, starts), shape=(len(order),) * 2)
-    result = Weights._adopt(links[order][:, order], ids)
+    result = weights._adopt(links[order][:, order], ids)
     if not added.any():
         result._shared = weights._shared
     return result

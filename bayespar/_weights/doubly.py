@@ -1,5 +1,9 @@
 """Doubly stochastic scaling: diag(r) B diag(c) with every row and column summing to 1."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -8,7 +12,9 @@ from scipy.sparse import csgraph, linalg
 from bayespar._errors import InputError, examples, warn
 from bayespar._weights.ids import show
 from bayespar._weights.matrix import row_of_links, with_values
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 _REMEDY = 'Use scale="symmetric" or "row".'
 

@@ -1,5 +1,9 @@
 """The spatial lag W x of values that are matched to the units by id."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -7,7 +11,9 @@ from numpy.typing import ArrayLike
 from bayespar._errors import InputError
 from bayespar._weights.align import align
 from bayespar._weights.scaling import scaled
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 
 def spatial_lag(

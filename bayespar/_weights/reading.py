@@ -1,8 +1,10 @@
 """From a weights file to `Weights`: the checks and choices that all formats share."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,13 @@ from bayespar._weights.ids import as_index, plain, show
 from bayespar._weights.listing import WHOLE, Listing
 from bayespar._weights.matrix import from_pairs
 from bayespar._weights.sizes import check_size, too_large
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 
 def read(
+    cls: type[Weights],
     path: str | os.PathLike[str],
     values: str | None,
     positions: int | None,
@@ -41,15 +46,13 @@ def read(
     first = header.positions if positions is None else positions
     if first is None:
         links = from_pairs(listing.rows, listing.cols, data, len(listing.ids))
-        weights = Weights._adopt(links, listing.ids.rename(header.key))
+        weights = cls._adopt(links, listing.ids.rename(header.key))
         weights._unnamed = n - weights.n
         weights._key_from_file = header.key is not None
         weights._maybe_positions = header.key is None and ids is None
     else:
         place, n = _row_numbers(file, listing, first, header.units or (None if ids is None else n))
-        weights = Weights._adopt(
-            from_pairs(place[listing.rows], place[listing.cols], data, n), None
-        )
+        weights = cls._adopt(from_pairs(place[listing.rows], place[listing.cols], data, n), None)
     if listing.edge_list and values is None:
         _doubt_one_way(file, weights)
     if ids is None:
@@ -57,7 +60,7 @@ def read(
         if header.units is None and (values is None or values != header.meaning):
             _doubt_spellings(file, weights.ids)
         return weights
-    return Weights(weights, ids) if weights.positional else align_ids(weights, ids)
+    return cls(weights, ids) if weights.positional else align_ids(weights, ids)
 
 
 def _refuse(file: Path, listing: Listing, bad: np.ndarray, message: str) -> NoReturn:

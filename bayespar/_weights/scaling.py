@@ -1,6 +1,9 @@
 """From raw links B to the matrix W that a model uses."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +11,9 @@ from scipy import sparse
 from bayespar._errors import InputError, choose
 from bayespar._weights.ids import show
 from bayespar._weights.matrix import frozen, is_symmetric, reverse_values, row_of_links, with_values
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 SCALES = ("row", "symmetric", "doubly", "spectral", "none")
 

@@ -103,7 +103,7 @@ class Weights:
         """
         from bayespar._weights.reading import read
 
-        return read(path, values, positions, ids, encoding)
+        return read(cls, path, values, positions, ids, encoding)
 
     @classmethod
     def contiguity(

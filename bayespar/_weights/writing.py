@@ -1,8 +1,11 @@
 """From `Weights` to a file that keeps their ids, islands and every digit."""
 
+from __future__ import annotations
+
 import os
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +21,9 @@ from bayespar._weights.gal import gal_lines
 from bayespar._weights.ids import check_ids, show
 from bayespar._weights.listing import LAYER_OF_POSITIONS, LAYER_OF_WEIGHTS, join_columns
 from bayespar._weights.matrix import row_of_links
-from bayespar._weights.weights import Weights
+
+if TYPE_CHECKING:
+    from bayespar._weights.weights import Weights
 
 _SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
 _SPACE = r"[\pZ\x00-\x1f\x{85}]"

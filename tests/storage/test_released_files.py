@@ -1,4 +1,4 @@
-"""Posteriors that release 81eac84 saved open whole, and give the answers that it gave."""
+"""Stored results open whole, and give the answers that they gave when they were saved."""
 
 import json
 
@@ -9,6 +9,7 @@ import xarray as xr
 import bayespar as bp
 from bayespar._errors import collecting_warnings
 from tests.storage.released import FILES, MODELS
+from tests.terms.twin import CASES
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -30,3 +31,17 @@ def test_a_released_posterior_loads_refits_and_predicts(name, tmp_path):
     assert effects == pytest.approx(np.array(said["effects"]), rel=1e-6)
     model.save(posterior, tmp_path / "again.nc")
     assert bp.load(tmp_path / "again.nc")[1]["posterior"].equals(posterior["posterior"])
+
+
+def test_files_of_version_two_open():
+    """`tests/storage/version_two.py` wrote them."""
+    fit = bp.load(FILES / "terms-fit-v2.nc")
+    assert (fit.method, fit.params["rho[ar1(t)]"]) == ("reml", 0.5)
+    assert fit.llf == pytest.approx(CASES["sar and series"].restricted(fit.params))
+    assert fit.model.fit(method="reml", fixed={"rho[ar1(t)]": 0.5}).llf == pytest.approx(fit.llf)
+    model, posterior = bp.load(FILES / "terms-posterior-v2.nc")
+    assert repr(model.priors["x"]) == "Logistic(mu=0, s=2)"
+    field = posterior["posterior"]["dcar(area)"].mean(("chain", "draw")).to_numpy()
+    assert model.term_effects(posterior, "dcar(area)")["mean"].to_numpy() == pytest.approx(field)
+    fit = model.fit()
+    assert fit.llf == pytest.approx(CASES["Poisson dcar"].log_likelihood(fit.params))
