@@ -22,7 +22,7 @@ from bayespar._spec.variables import Priors, Rule, Variable
 class Defaults(NamedTuple):
     """The sizes, on the scale of the link, from which weak priors are made.
 
-    `level` is a likely intercept and `level_spread` its standard deviation. A column's standard deviation may
+    `level` is a likely intercept, give or take `level_spread`. A column's standard deviation may
     move the mean by `slope`, and an effect may move it by `effect`. `noise` estimates sigma2.
     """
 
