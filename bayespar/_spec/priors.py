@@ -12,7 +12,7 @@ from bayespar._spec.spec import Spec
 from bayespar._spec.variables import Priors, Variable
 
 _SLOPE, _LEVEL = 2.5, 5.0
-"""The default priors' widths for a standardised coefficient and the intercept, on a link's scale."""
+"""Default widths for a standardised coefficient and the intercept, on a link's scale."""
 
 
 def given_priors(spec: Spec) -> dict[str, Prior]:
