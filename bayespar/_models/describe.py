@@ -71,12 +71,8 @@ def _term_facts(spec: Spec) -> list[tuple[str, str]]:
             found.append(("Groups", f"{name}: {counts}, {' and '.join(forms)} covariance"))
         elif terms[0].variance != "sigma2":
             sizes = np.bincount(terms[0].codes, minlength=len(terms[0].levels))
-            found.append(
-                (
-                    "Term",
-                    f"{name}: {len(sizes):,} levels of {sizes.min():,} to {sizes.max():,} rows",
-                )
-            )
+            rows = " to ".join(f"{size:,}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
+            found.append(("Term", f"{name}: {len(sizes):,} levels of {rows} rows"))
     return found
 
 
