@@ -34,10 +34,8 @@ def sensitivity(estimator: Estimator, posterior: xr.DataTree, known: Sampled) ->
     import arviz as az
 
     spec, arrays = estimator.spec, arrays_of(posterior)
-    shape, sigma2 = (
-        arrays["beta"].shape[:2],
-        arrays["sigma2"] if spec.coefficients.conjugate else 1.0,
-    )
+    shape = arrays["beta"].shape[:2]
+    sigma2 = arrays["sigma2"] if spec.coefficients.conjugate else 1.0
     prior = sum(
         variable.log_density(
             arrays[variable.name].reshape(*shape, len(variable.priors)), sigma2
@@ -45,10 +43,10 @@ def sensitivity(estimator: Estimator, posterior: xr.DataTree, known: Sampled) ->
         for variable in free_variables(spec, estimator.priors)
     )
     likelihood = _joint_log_likelihood(estimator, known).reshape(shape)
+    draws = posterior["posterior"].to_dataset()[[p.name for p in spec.parameters if p.names]]
+    # ArviZ makes a dimension of its own called "component".
     groups = {
-        "posterior": posterior["posterior"].to_dataset()[
-            [p.name for p in spec.parameters if p.names]
-        ]
+        "posterior": draws.rename({"component": "entry"} if "component" in draws.dims else {})
     }
     for name, values in (("log_prior", prior), ("log_likelihood", likelihood)):
         groups[name] = xr.Dataset({"joint": (("chain", "draw"), values)})

@@ -129,12 +129,15 @@ def _label(variable: Variable, j: int) -> str:
     prior = variable.priors[j]
     cut = is_proper(prior) and not is_level(prior) and tuple(variable.bounds[j]) != support(prior)
     words = ["Truncated"] * bool(cut or variable.region) + ["sqrt"] * int(variable.powers[j] - 1)
-    return " ".join([*words, prior.family])
+    name = repr(prior) if isinstance(prior, Composed) else prior.family
+    return " ".join([*words, name, *["on"] * (not prior.parameters)])
 
 
 def _numbers(variable: Variable, j: int) -> list[float]:
+    """Its parameters, or else its bounds: Numba cannot draw a variable that has no inputs."""
     prior = variable.priors[j]
-    return list(variable.bounds[j] if prior.family == "Uniform" else prior.parameters.values())
+    bounded = prior.family == "Uniform" or not prior.parameters
+    return list(variable.bounds[j] if bounded else prior.parameters.values())
 
 
 class Independent(Distribution):
@@ -143,7 +146,7 @@ class Independent(Distribution):
     def __init__(self, form: VariableForm, data: Tensors) -> None:
         self.form, self.data, self.vector = form, data, form.vector
         self.variable: Variable = data.given("variable")
-        self.name, self.shown = "Flat", list[Numeric]()
+        self.name, self.shown = "Flat", [pt.constant(np.float64(0))]
         if self.variable is not None and self.variable.priors:
             entries = range(len(self.variable.priors))
             each = [(_label(self.variable, j), _numbers(self.variable, j)) for j in entries]

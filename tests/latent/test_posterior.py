@@ -138,7 +138,9 @@ def test_north_carolina_samples_cleanly(sids, name):
     assert not posterior["sample_stats"]["diverging"].any()
     assert max(float(v.max()) for v in az.rhat(posterior).data_vars.values()) < 1.01
     assert bp.loo(posterior).pareto_k.max() < 0.7
-    totals = posterior["posterior_predictive"]["y"].sum("unit")
+    # Given the drawn field, as PyMC's replicates are, the total is the observed one.
+    given = pm.sample_posterior_predictive(posterior, model.pymc, random_seed=1, progressbar=False)
+    totals = given["posterior_predictive"]["y"].sum("unit")
     assert float(totals.mean()) == pytest.approx(sids[0]["SID74"].sum(), abs=3)
     table = model.predict(posterior, threshold=0.002)
     assert table["mean"].sum() == pytest.approx(sids[0]["SID74"].sum(), abs=3)

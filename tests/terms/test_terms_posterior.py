@@ -21,6 +21,7 @@ def test_a_posterior_is_saved_whole_and_predicts(name, tmp_path):
     again, loaded = bp.load(tmp_path / "posterior.nc")
     assert all(loaded[group].equals(posterior[group]) for group in posterior.children)
     pd.testing.assert_frame_equal(again.predict(loaded), model.predict(posterior))
+    assert len(model.sensitivity(posterior)) == len(model._spec.names)
     if name != "Poisson dcar":
         case, draw = CASES[name], pd.Series(dense.draws(model, posterior)[0], model._spec.names)
         seen = np.flatnonzero(~np.isnan(case.y))
