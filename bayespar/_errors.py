@@ -16,7 +16,7 @@ class InputError(ValueError):
 
 
 class SpatialWarning(UserWarning):
-    """A doubt about a result: non-convergence, a bound, an approximation, dropped units."""
+    """A warning about a result: non-convergence, a bound, an approximation, dropped units."""
 
     __module__ = "bayespar"
 

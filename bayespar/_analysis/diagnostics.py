@@ -39,7 +39,7 @@ def at_maximum(estimator: Estimator) -> Forms:
 
 
 def ratio_rows(forms: Forms, matrices: Sequence[sparse.csr_array], alternative: str) -> list[Row]:
-    """r' M r / r' r for each symmetric M, against its law under the fitted model."""
+    """r' M r / r' r for each symmetric M, against its distribution under the fitted model."""
     residuals = forms.residuals
     if not forms.dependence.size:
         basis = np.linalg.qr(forms.x).Q

@@ -67,7 +67,7 @@ def sided(below: float, above: float, alternative: str) -> float:
 
 
 def normal_row(statistic: float, z: float, sd: float, alternative: str) -> dict[str, float]:
-    """A test that rests on the normal law of z."""
+    """A test that rests on the normal distribution of z."""
     found = {"statistic": statistic, "expected": statistic - z * sd, "sd": sd, "z": z}
     return found | {"pvalue": sided(ndtr(z), ndtr(-z), alternative), "exact": False}
 

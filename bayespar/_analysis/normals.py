@@ -59,10 +59,8 @@ def given_the_others(likelihood: MarginalLikelihood, rows: np.ndarray) -> Normal
     seen, places = rows[~missing], np.searchsorted(system.missing, rows[missing])
 
     def normal(params: np.ndarray, spread: bool) -> Blocks:
-        mean, variance = (
-            np.tile(system.y[rows], (len(params), 1)),
-            np.zeros((len(params), len(rows))),
-        )
+        mean = np.tile(system.y[rows], (len(params), 1))
+        variance = np.zeros((len(params), len(rows)))
         if len(seen):
             error, variance[:, ~missing] = likelihood.pointwise(params, params[:, :0]).moments(seen)
             mean[:, ~missing] -= error
@@ -145,10 +143,8 @@ def new_rows(likelihood: MarginalLikelihood, rows: NewRows, kind: str) -> tuple[
     """Rows that a user gave, and the ids to report. Without links they are new observations."""
     spec, noisy = likelihood.spec, kind == "conditional"
     design, count = spec.design, len(spec.design.y)
-    (frame, at), precisions = (
-        design.read_rows(rows.data, rows.id),
-        row_precisions(design, rows, noisy),
-    )
+    (frame, at) = design.read_rows(rows.data, rows.id)
+    precisions = row_precisions(design, rows, noisy)
     ids, wider = frame.index, None
     linked = bool(design.lagged) or (
         noisy and (spec.lag is not None or spec.options.errors != "iid")

@@ -63,10 +63,8 @@ def predict(
                 "predictions take alpha, id, threshold and random_seed. To predict a new place, "
                 "fit with its response missing."
             )
-        rows, rng = (
-            None if data is None else NewRows(data, id),
-            Settings(random_seed=seed).generator(),
-        )
+        rows = None if data is None else NewRows(data, id)
+        rng = Settings(random_seed=seed).generator()
         return rate_predictions(spec, known(False), rows, alpha, threshold, rng)
     kind = "conditional" if kind is None else kind
     _check_options(spec, kind, data is not None, options)

@@ -138,15 +138,11 @@ class Profile:
                 if values is None
                 else _checked(values, spec.names[j], self._range(j))
             )
-            rows, scores = (
-                self._verified(lambda: np.array([self._given({j: v}) for v in line])),
-                {"score": j},
-            )
+            rows = self._verified(lambda: np.array([self._given({j: v}) for v in line]))
+            scores = {"score": j}
             places = places if j in places else [j, *places]
-        table, likelihood = (
-            pd.DataFrame(rows[:, places], columns=[spec.names[j] for j in places]),
-            LogLikelihood(self.likelihood),
-        )
+        table = pd.DataFrame(rows[:, places], columns=[spec.names[j] for j in places])
+        likelihood = LogLikelihood(self.likelihood)
         table["llf"], slopes = zip(*map(likelihood.with_score, rows), strict=True)
         table[list(scores)] = np.array(slopes)[:, list(scores.values())]
         if spec.reducible:

@@ -167,10 +167,8 @@ def rate_predictions(
         predictor, frame = _own_rows(spec, np.arange(len(spec.design.y))), spec.design.frame
     else:
         predictor, frame = _new_rows(spec, rows)
-    source, trials = (
-        eta_source(spec, known, predictor, rng),
-        read_trials(spec.options.trials, frame),
-    )
+    source = eta_source(spec, known, predictor, rng)
+    trials = read_trials(spec.options.trials, frame)
     table = _table(spec, known, source, predictor.offset, trials, alpha, threshold, rng)
     return table.set_axis(frame.index)
 

@@ -292,8 +292,8 @@ def build_design(
         table[name] = column
     groups = [term for bar in parts.groups for term in group_terms(bar, table.columns)]
     outcome, needed = _columns_used(parts, groups, table.columns, own)
-    for doubt in parts.doubts:
-        warn(doubt)
+    for warning in parts.warnings:
+        warn(warning)
     weights = None if weights is None else align(as_weights(weights), ids, data)
     frame = _private_copy(table, [*outcome, *needed, *keep], ids)
     code_response(frame, parts.response, data)

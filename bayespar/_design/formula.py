@@ -34,7 +34,7 @@ class Formula:
     predictors: str
     calls: tuple[Call, ...]
     groups: tuple[Bar, ...]
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -63,9 +63,11 @@ def split_formula(formula: str) -> Formula:
     for call in calls:
         if call.name == "offset" and (len(call.arguments) != 1 or call.keywords):
             raise InputError(f"{call.text} must have one argument. Write it as offset(log(n)).")
-    doubts = (doubt for side in (tree, *(bar.effects for bar in groups)) for doubt in _doubts(side))
+    warnings = (
+        text for side in (tree, *(bar.effects for bar in groups)) for text in _warnings(side)
+    )
     predictors = " ".join(kept).removeprefix("+ ") or "1"
-    return Formula(sides[0], predictors, tuple(calls), tuple(groups), tuple(doubts))
+    return Formula(sides[0], predictors, tuple(calls), tuple(groups), tuple(warnings))
 
 
 def names_in(text: str) -> list[str]:
@@ -128,7 +130,7 @@ def _single(node: Node) -> Atom | None:
     return node if isinstance(node, Atom) else None
 
 
-def _doubts(root: Node) -> Iterator[str]:
+def _warnings(root: Node) -> Iterator[str]:
     """Arithmetic that the operators on terms would turn into nothing."""
     for node in walk(root):
         if isinstance(node, Sum):

@@ -63,10 +63,8 @@ class _Relaxation:
         u, inverse = factor.stationary_point()[: starts(spec.terms)[-1]], factor.inverse(border=1)
         z = self.z @ block_diag(*(term.root(values) for term in spec.terms))
         old, cov = values["sigma2"][groups], inverse[self.pairs]
-        spread, eta = (
-            np.einsum("iab,ib->ia", cov, z),
-            spec.trend(params) + (z * u[self.columns]).sum(axis=1),
-        )
+        spread = np.einsum("iab,ib->ia", cov, z)
+        eta = spec.trend(params) + (z * u[self.columns]).sum(axis=1)
 
         # Weighted least squares for y - Z mu: (54) and (88), with the variances as weights.
         weighted = dependence.error_precision_times(theta, self.x) / old[:, None]
@@ -87,10 +85,8 @@ class _Relaxation:
         carried = 1.0 if self.method == "em" else 0.0 if self.first else scale
         growth = np.ones(len(values["sigma2"]))
         if len(growth) > 1:
-            total, sizes = (
-                np.bincount(groups, (squares + carried * explained) / old) / scale,
-                np.bincount(groups),
-            )
+            total = np.bincount(groups, (squares + carried * explained) / old) / scale
+            sizes = np.bincount(groups)
             growth = (
                 np.sqrt(total / (sizes - np.bincount(groups, explained / old)))
                 if self.first
@@ -123,14 +119,10 @@ class _Relaxation:
         """Each G is updated on columns of mean square 1, where its roots are well scaled."""
         found = []
         for term, first in zip(self.spec.terms, starts(self.spec.terms), strict=False):
-            own, count = (
-                first + np.arange(term.size).reshape(len(term.levels), -1),
-                len(term.levels),
-            )
-            root, old = (
-                term.covariance.sizes[:, None] * term.root(values),
-                scale * term.components(values),
-            )
+            own = first + np.arange(term.size).reshape(len(term.levels), -1)
+            count = len(term.levels)
+            root = term.covariance.sizes[:, None] * term.root(values)
+            old = scale * term.components(values)
             cov = inverse[self.solver.pattern.places(own[:, :, None], own[:, None, :])].sum(axis=0)
             squares = root @ (u[own].T @ u[own] + carried * cov) @ root.T
             if self.first:

@@ -130,10 +130,8 @@ def _least_squares(estimator: Estimator, fixed: Fixed) -> Estimate:
     if found.held.any():
         warnings.append("The sum of squares is least on the bound of the region, or beyond it.")
     llf, unknown = LogLikelihood(estimator.likelihood)(found.params), found.cov * np.nan
-    said, names = (
-        (tuple(warnings), (), tuple(foil.facts())),
-        tuple(spec.names[j] for j in sorted(fixed)),
-    )
+    said = (tuple(warnings), (), tuple(foil.facts()))
+    names = tuple(spec.names[j] for j in sorted(fixed))
     return Estimate(found.params, unknown, llf, found.converged, *said, {}, names)
 
 

@@ -26,10 +26,8 @@ def posterior_program(estimator: Estimator, whole: bool = False) -> Program:
     """The graph with its priors, and a start for each variable. See `variable_data` for `whole`."""
     spec, priors, centre = estimator.spec, estimator.priors, estimator.centre
     form, data = estimator.likelihood.posterior(centre, priors)
-    (kind, values), first = (
-        program(spec, form, priors, whole),
-        variable_values(spec, priors, centre),
-    )
+    (kind, values) = program(spec, form, priors, whole)
+    first = variable_values(spec, priors, centre)
     for variable in free_variables(spec, priors):
         values[f"{variable.name}.start"] = first[variable.name].reshape(
             (-1,) if variable.dimension else ()

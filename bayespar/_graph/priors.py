@@ -188,7 +188,7 @@ class Independent(Distribution):
         return pt.switch(((lower <= x) & (x <= upper)).all(axis=-1), total, -np.inf)
 
     @cached_property
-    def _laws(self) -> dict[Prior, Univariate]:
+    def _distributions(self) -> dict[Prior, Univariate]:
         return {prior: to_scipy(prior) for prior in self.variable.priors if is_proper(prior)}
 
     def _draw_within(
@@ -201,7 +201,7 @@ class Independent(Distribution):
             raise InputError(
                 "An improper prior has no draws. Use the default priors, or give proper ones."
             )
-        values = self._laws[prior].rvs(size=count, random_state=rng)
+        values = self._distributions[prior].rvs(size=count, random_state=rng)
         return values[(ends[0] <= values) & (values <= ends[1])]
 
     def _draw_entry(self, rng: np.random.Generator, prior: Prior, ends: np.ndarray) -> float:

@@ -142,11 +142,11 @@ def _from_cells(
             name = name or f"column_{position + 1}"
             columns[name + "_" * (name != names[position] and name in names)] = words
         if not ragged and len(at := np.flatnonzero(mask(pc.match_substring(words, "\n")))):
-            _doubt_line_breaks(body, at, words)
+            _warn_of_line_breaks(body, at, words)
     return columns, body.lines
 
 
-def _doubt_line_breaks(body: Cells, rows: np.ndarray, words: pa.Array) -> None:
+def _warn_of_line_breaks(body: Cells, rows: np.ndarray, words: pa.Array) -> None:
     """Two stray quotation marks make one cell of all the rows between them."""
     separators = pc.count_substring_regex(words.take(rows), r"[,;\t|]\s*-?[0-9]").to_numpy()
     if len(suspect := rows[separators >= np.maximum(body.filled[rows] - 2, 1)]):

@@ -14,7 +14,14 @@ from bayespar._io.cells import blank, cleaned, mask, matches, words_of
 from bayespar._io.labels import Labels
 from bayespar._io.missing import MissingCodes
 from bayespar._io.names import as_text
-from bayespar._io.values import MISSING, NUMBER_LIKE, Column, ColumnError, convert, doubt_spellings
+from bayespar._io.values import (
+    MISSING,
+    NUMBER_LIKE,
+    Column,
+    ColumnError,
+    convert,
+    warn_of_spellings,
+)
 
 DECIMAL = r"[^\pL]*[0-9][.,][0-9][-+0-9.,eE]*"
 
@@ -76,7 +83,7 @@ class TypedReader:
                 f"{self.place(row)}: {text[row]!r} in the text column {name!r} was kept as a "
                 f"label. Use missing=[{text[row]!r}] if it means missing, or text=[{name!r}]."
             )
-        doubt_spellings(name, words.filter(present & ~absent))
+        warn_of_spellings(name, words.filter(present & ~absent))
         return text
 
     def _mixed(self, name: str, words: pa.Array) -> pd.Series:

@@ -104,7 +104,7 @@ def _are_codes(words: pa.Array, written: set[str]) -> bool:
 def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
     """Return the decimal marks under which every cell is a number; none for a column of text."""
     if matches(words, "0[0-9]+").any() and not matches(words, ".*[0-9][.,][0-9].*").any():
-        _doubt_padding(column, words)
+        _warn_of_padding(column, words)
         return ""
     absent = mask(words.is_null())
     fits = {mark: matches(words, NUMBERS[mark]) | absent for mark in decimal or ".,"}
@@ -131,7 +131,7 @@ def _marks(column: Column, words: pa.Array, decimal: str | None) -> str:
     return ""
 
 
-def _doubt_padding(column: Column, words: pa.Array) -> None:
+def _warn_of_padding(column: Column, words: pa.Array) -> None:
     """Codes are padded to one length. Among numbers of all lengths, a leading zero is a slip."""
     lengths = pc.utf8_length(words.filter(matches(words, "[-0-9]+")))
     if len(pc.unique(lengths)) > 1:
@@ -180,11 +180,11 @@ def _labels(column: Column, present: pa.Array) -> pd.Series:
                 f"a code. Use missing=['NA'] if it means missing, or text=[{column.name!r}]."
             )
     words = blank(words, absent)
-    doubt_spellings(column.name, words)
+    warn_of_spellings(column.name, words)
     return text_of(words)
 
 
-def doubt_spellings(name: str, words: pa.Array) -> None:
+def warn_of_spellings(name: str, words: pa.Array) -> None:
     """North, NORTH and North. would be three levels of a factor."""
     labels = pc.unique(words).drop_null()
     if len(labels) + words.null_count == len(words):

@@ -86,7 +86,7 @@ def _excel(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) ->
         # Some programs store 0 for every formula, and leave the work to the next that opens it.
         zeros = awaits_calculation and all(value == 0 for value, _ in results.values())
         unknown = [at for at, result in results.items() if zeros or result == (None, "n")]
-        _doubt_formulas(file, unknown)
+        _warn_of_formulas(file, unknown)
         return cells_of(_blanked(chosen.rows(), set(unknown)))
 
 
@@ -95,7 +95,7 @@ def _blanked(rows: Rows, unknown: set[Position]) -> Iterator[list[object]]:
         yield [None if (line, column) in unknown else cell for column, cell in enumerate(row, 1)]
 
 
-def _doubt_formulas(file: Path, unknown: list[Position]) -> None:
+def _warn_of_formulas(file: Path, unknown: list[Position]) -> None:
     from openpyxl.utils import get_column_letter
 
     if unknown:
@@ -126,5 +126,5 @@ def _other(file: Path, wanted: str | None, cells_of: Callable[[Rows], Cells]) ->
             if about.typ == calamine.SheetTypeEnum.WorkSheet
         ]
         chosen = _choose(file, wanted, sheets)
-        _doubt_formulas(file, unknown.get(chosen.name, []))
+        _warn_of_formulas(file, unknown.get(chosen.name, []))
         return cells_of(chosen.rows())

@@ -188,7 +188,7 @@ class Fitted(Determinant):
         self.error = min(errors, default=self.error)
         return bool(errors)
 
-    def doubt(self, point: np.ndarray) -> float:
+    def error_sd(self, point: np.ndarray) -> float:
         """3 sd of the error of f, times the largest recent z-score if that is above 1."""
         with self._revisions:
             if self.values is None:

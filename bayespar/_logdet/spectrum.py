@@ -92,7 +92,7 @@ class Determinant:
         """Verify f on the convex hull of points (m, K), and say whether anything changed."""
         return False
 
-    def doubt(self, point: np.ndarray) -> float:
+    def error_sd(self, point: np.ndarray) -> float:
         """An estimate of |error of f| at one point (K,), verified or not, with no factorisation."""
         return 0.0
 

@@ -74,10 +74,8 @@ def with_places(
     geographic: bool | None,
 ) -> Options:
     """The options, with the places that a DCAR's directions need."""
-    ids, calls = (
-        unit_ids(data, id),
-        [call for call in on_map(design.formula) if call.name == "dcar"],
-    )
+    ids = unit_ids(data, id)
+    calls = [call for call in on_map(design.formula) if call.name == "dcar"]
     if options.errors == "dcar":
         points = unit_points(coords, geographic, data, ids, design.ids)
         options = replace(
@@ -87,10 +85,8 @@ def with_places(
         return options
     if coords is not None and not names_columns(coords):
         return replace(options, unit_points=points_by_id(coords, geographic, options.unit_weights))
-    rows, units = (
-        unit_points(coords, geographic, data, ids, design.ids),
-        design.frame[column_of(calls[0])],
-    )
+    rows = unit_points(coords, geographic, data, ids, design.ids)
+    units = design.frame[column_of(calls[0])]
     return replace(options, unit_points=_mean_places(rows, units, options.unit_weights))
 
 

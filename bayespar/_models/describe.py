@@ -63,10 +63,8 @@ def _term_facts(spec: Spec) -> list[tuple[str, str]]:
     ):
         terms = [term for term in spec.terms if term.name == name]
         if (grouping := terms[0].grouping) is not None:
-            sizes, forms = (
-                np.bincount(grouping.codes),
-                dict.fromkeys(t.covariance.form for t in terms),
-            )
+            sizes = np.bincount(grouping.codes)
+            forms = dict.fromkeys(t.covariance.form for t in terms)
             counts = f"{len(sizes):,} of {sizes.min():,} to {sizes.max():,} units"
             found.append(("Groups", f"{name}: {counts}, {' and '.join(forms)} covariance"))
         elif terms[0].variance != "sigma2":

@@ -105,7 +105,7 @@ class Region:
     def error_at(self, theta: np.ndarray) -> float:
         """How far the log-likelihood at theta may be wrong through its log-determinants."""
         return sum(
-            abs(part.power) * part.determinant.doubt(part.sign * theta[place])
+            abs(part.power) * part.determinant.error_sd(part.sign * theta[place])
             for part, place in self.parts
             if part.approximate
         )

@@ -103,13 +103,13 @@ def _maps(model: Model, result: Result) -> str:
 def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float = 0.05) -> str:
     """The whole page."""
     summary, fit = estimates(model, result, alpha), isinstance(result, Fit)
-    doubts = result._estimate.warnings if fit else summary.notes
+    warned = result._estimate.warnings if fit else summary.notes
     sections = {"Model": _facts(summary.facts)}
     if not fit or result.method == "map":
         sections["Model"] += f"<h3>Priors</h3><pre>{escape(repr(model.priors))}</pre>"
     sections["Estimates"] = _row(
         as_html(summary.table), drawn(_DELTAS, plots.deltas, result, model)
-    ) + _notes(note for note in summary.notes if note not in doubts)
+    ) + _notes(note for note in summary.notes if note not in warned)
     if terms := term_tables(model, result, alpha):
         sections["Terms"] = "".join(_term(model, *term, alpha) for term in terms.items())
     sections["Impacts"] = _impacts(model, result, findings["impacts"], alpha)
@@ -137,7 +137,7 @@ def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float =
 <title>{title}: {formula}</title>
 <style>{files(__package__).joinpath("style.css").read_text("utf-8")}</style></head>
 <body><header><h1>{title}</h1><p><code>{formula}</code></p><nav>{links}</nav></header>
-<main>{_notes(doubts, "doubt")}
+<main>{_notes(warned, "doubt")}
 {body}</main>
 <footer>Made with bayespar {__version__}.</footer></body></html>
 """

@@ -142,10 +142,8 @@ class Coefficients(Parameter):
         return {term: given.get(term, common or prior) for term, prior in weak.items()}
 
     def variables(self, priors: Priors) -> list[Variable]:
-        each, line = (
-            [priors[t] for t in self.names],
-            np.tile([-np.inf, np.inf], (len(self.names), 1)),
-        )
+        each = [priors[t] for t in self.names]
+        line = np.tile([-np.inf, np.inf], (len(self.names), 1))
         return [Variable(self.name, each, line, self.dimension, self.labels, rows=priors.rows)]
 
 

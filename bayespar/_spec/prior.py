@@ -181,8 +181,10 @@ def log_mass(prior: Prior, lower: float, upper: float) -> float:
         return float(np.log(upper - lower)) if np.isfinite(upper - lower) else 0.0
     if not is_proper(prior) or (lower, upper) == support(prior):
         return 0.0
-    law = to_scipy(prior)
-    return float(np.log(max(law.cdf(upper) - law.cdf(lower), law.sf(lower) - law.sf(upper))))
+    frozen = to_scipy(prior)
+    return float(
+        np.log(max(frozen.cdf(upper) - frozen.cdf(lower), frozen.sf(lower) - frozen.sf(upper)))
+    )
 
 
 def log_density(prior: Prior, x: np.ndarray) -> np.ndarray:

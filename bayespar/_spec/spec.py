@@ -130,10 +130,8 @@ class Spec:
             not self.groups
             and sum(term.size for term in self.terms if term.grouping) >= len(self.seen)
         )
-        unit, counts = (
-            np.sqrt(self.dependence.errors.diagonal.mean()),
-            np.bincount(self.variance_of),
-        )
+        unit = np.sqrt(self.dependence.errors.diagonal.mean())
+        counts = np.bincount(self.variance_of)
         return Variance("sigma2", "sigma", unit, counts, False, True, saturated, labels)
 
     @property

@@ -74,8 +74,6 @@ def released_options(model: str, options: Options) -> Mapping[str, object]:
     found = {name: getattr(options, name) for name in names}
     implied = {*_IMPLIED.get(model, ()), "links_cut"}
     if model == "Multilevel":
-        found["errors"], implied = (
-            "lag" if options.lag else options.errors,
-            {*implied, "lag", "within_groups"},
-        )
+        found["errors"] = "lag" if options.lag else options.errors
+        implied = {*implied, "lag", "within_groups"}
     return {name: v for name, v in options.changed().items() if name not in implied} | found

@@ -35,7 +35,7 @@ class CrossValidation:
 def _fold(
     shared: Any, task: tuple[Any, Any, np.ndarray, np.ndarray]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """One block's predictions by one model, and the doubts about them."""
+    """One block's predictions by one model, and the warnings about them."""
     (models, alpha), (name, block, scored, hidden) = shared, task
     model = models[name]
     design = model._design
@@ -131,8 +131,8 @@ def cross_validate(
     for name in named:
         own = [result for task, result in zip(tasks, done, strict=True) if task[0] == name]
         tables[name] = pd.concat(table for table, _ in own).loc[labels.index[seen]]
-        if doubts := [messages[0] for _, messages in own if messages]:
-            warn(f"{len(doubts)} of the {len(own)} fits of {name!r} raised doubts. {doubts[0]}")
+        if firsts := [messages[0] for _, messages in own if messages]:
+            warn(f"{len(firsts)} of the {len(own)} fits of {name!r} raised doubts. {firsts[0]}")
     scores = pd.DataFrame([_scores(table) for table in tables.values()], pd.Index(list(tables)))
     predictions = pd.concat(tables, names=["model", labels.index.name or "unit"])
     return CrossValidation(scores.sort_values("rmse").rename_axis("model"), predictions, labels)

@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
     scores: list[float]
     """The log-likelihood, AIC and BIC."""
     error: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ class StudyResult:
             | {
                 "failed": [bool(outcome.error) for outcome in outcomes],
                 "error": [outcome.error for outcome in outcomes],
-                "warnings": [tuple(outcome.doubts) for outcome in outcomes],
+                "warnings": [tuple(outcome.warnings) for outcome in outcomes],
             }
         )
         sizes = [len(outcome.params) for outcome in outcomes]

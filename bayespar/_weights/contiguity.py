@@ -42,7 +42,7 @@ def contiguity(
         shapes, unit = _across_the_date_line(shapes, circle, float(snap or 0))
         bounds = shapely.bounds(shapes)
     elif crs is None and geographic is None:
-        _doubt_date_line(bounds)
+        _warn_of_date_line(bounds)
 
     west, south, east, north = bounds.T
     width = np.maximum(east - west, north - south)
@@ -57,7 +57,7 @@ def contiguity(
             # So few links suggest plots with paths between them.
             first, second, gap = _gaps(shapes, bounds, unit, tolerance, _ALLEY * width)
             meet = gap <= np.maximum(tolerance[first], tolerance[second])
-        _doubt_near_misses(frame.index, unit[first], unit[second], gap, meet)
+        _warn_of_near_misses(frame.index, unit[first], unit[second], gap, meet)
     first, second = first[meet], second[meet]
     if rule == "rook" and len(first):
         shared = share_border(shapes, first, second, rounding, float(snap or 0))
@@ -99,7 +99,7 @@ def _across_the_date_line(
     return np.append(shapes, copies), np.append(np.arange(len(shapes)), again)
 
 
-def _doubt_date_line(bounds: np.ndarray) -> None:
+def _warn_of_date_line(bounds: np.ndarray) -> None:
     west, south, east, north = (*map(np.min, bounds.T[:2]), *map(np.max, bounds.T[2:]))
     if np.allclose([west, east], [-180, 180], rtol=1e-9) and max(-south, north) <= 90 + 1e-6:
         warn(
@@ -168,7 +168,7 @@ def _candidates(
         yield block, first + start, second
 
 
-def _doubt_near_misses(
+def _warn_of_near_misses(
     ids: pd.Index, first: np.ndarray, second: np.ndarray, gap: np.ndarray, meet: np.ndarray
 ) -> None:
     """Speak up if narrow gaps split the map, or cost it more than a twentieth of its links."""

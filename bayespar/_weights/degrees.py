@@ -21,7 +21,7 @@ def is_longitude(name: object) -> bool:
     return bool(re.fullmatch(_LONGITUDE, str(name).strip().lower()))
 
 
-def doubt_degrees(xy: np.ndarray, names: Sequence[object]) -> None:
+def warn_of_degrees(xy: np.ndarray, names: Sequence[object]) -> None:
     """Warn if coordinates that are about to be taken as planar look like degrees."""
     if names and is_latitude(names[0]) and is_longitude(names[1]):
         xy, names = xy[:, ::-1], names[::-1]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._io import limits
-from bayespar._weights.degrees import doubt_degrees, is_latitude, is_longitude, unwrapped
+from bayespar._weights.degrees import is_latitude, is_longitude, unwrapped, warn_of_degrees
 from bayespar._weights.ids import as_index, show
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def as_points(points: Any, geographic: bool | EllipsisType | None = ...) -> Poin
             "degrees. Put longitude first, or use geographic=False for projected coordinates."
         )
     if undeclared:
-        doubt_degrees(xy, names if len(names) == 2 else ())
+        warn_of_degrees(xy, names if len(names) == 2 else ())
     xy.flags.writeable = False
     return Points(xy, ids, bool(geographic))
 

@@ -54,11 +54,11 @@ def read(
         place, n = _row_numbers(file, listing, first, header.units or (None if ids is None else n))
         weights = cls._adopt(from_pairs(place[listing.rows], place[listing.cols], data, n), None)
     if listing.edge_list and values is None:
-        _doubt_one_way(file, weights)
+        _warn_of_one_way(file, weights)
     if ids is None:
         # A header's count catches a misspelt id, and repeating the file's own meaning confirms it.
         if header.units is None and (values is None or values != header.meaning):
-            _doubt_spellings(file, weights.ids)
+            _warn_of_spellings(file, weights.ids)
         return weights
     return cls(weights, ids) if weights.positional else align_ids(weights, ids)
 
@@ -122,7 +122,7 @@ def _row_numbers(file: Path, listing: Listing, first: int, n: int | None) -> tup
     return place, n
 
 
-def _doubt_spellings(file: Path, ids: pd.Index) -> None:
+def _warn_of_spellings(file: Path, ids: pd.Index) -> None:
     """Kent and KENT, or 7 and 7.0, would be two units, each with a part of the links."""
     if ids.dtype.kind == "i":
         return
@@ -137,7 +137,7 @@ def _doubt_spellings(file: Path, ids: pd.Index) -> None:
         )
 
 
-def _doubt_one_way(file: Path, weights: Weights) -> None:
+def _warn_of_one_way(file: Path, weights: Weights) -> None:
     """Network software lists each pair once, which would silently halve the neighbours."""
     links = weights.sparse
     if np.diff(links.indptr).max() > 1 and links.multiply(links.T).nnz == 0:

@@ -45,11 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> int:
     from bayespar.cli.outputs import as_json, check_outputs
 
-    doubts: list[str] = []
+    messages: list[str] = []
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if (text := in_flags(str(message))) not in doubts:
-            doubts.append(text)
+        if (text := in_flags(str(message))) not in messages:
+            messages.append(text)
             say(f"warning: {message}")
 
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
@@ -58,7 +58,7 @@ def _run(args: Namespace) -> int:
         check_outputs(args)
         answer = import_module(f"bayespar.cli.{args.command}").run(args)
         answer.write_files()
-    text = as_json(answer.record | {"warnings": doubts}) if args.json else answer.text
+    text = as_json(answer.record | {"warnings": messages}) if args.json else answer.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     return 0 if answer.converged else 3

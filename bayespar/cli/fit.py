@@ -91,7 +91,7 @@ def _of_fit(fit: Fit, alpha: float) -> dict[str, Any]:
 def _of_posterior(model: Any, table: Any) -> dict[str, Any]:
     """Posterior moments under a fit's names. `llf` keeps its meaning: the likelihood's maximum."""
     names = ("params", "bse", "lower", "upper", "ess", "r_hat")
-    # Doubts about that fit's standard errors say nothing about the posterior.
+    # Warnings about that fit's standard errors say nothing about the posterior.
     with collecting_warnings():
         try:
             fit = model.fit()

@@ -50,10 +50,8 @@ def _is_of_rows(given: object, model: Model, areas: Areas) -> bool:
     if index.name is not None and index.name in (design.ids.name, areas.weights.ids.name):
         return bool(index.name == design.ids.name)
     rows, units = (match(ids, index) for ids in (design.ids, areas.ids))
-    every_row, every_area = (
-        (rows >= 0).sum() == len(design.ids),
-        (units >= 0).sum() == len(areas.ids),
-    )
+    every_row = (rows >= 0).sum() == len(design.ids)
+    every_area = (units >= 0).sum() == len(areas.ids)
     just_rows = every_row and len(index) <= len(design.ids) + len(design.dropped)
     just_areas = every_area and len(index) == len(areas.ids)
     if just_rows != just_areas:

@@ -17,7 +17,7 @@ SAME_PROBLEM = 1e-4
 """For the problem in another order or other units, where the optimiser may stop elsewhere."""
 
 # Small data raise doubts, such as about cut links or short chains, which other tests cover.
-ignore_doubts = pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
+ignore_warnings = pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,14 @@ from tests.invariance.results import (
     assert_same,
     assert_same_predictions,
     baseline,
-    ignore_doubts,
+    ignore_warnings,
     original_fit,
     result_of,
     smooth,
 )
 from tests.invariance.world import PLACE, original
 
-pytestmark = ignore_doubts
+pytestmark = ignore_warnings
 
 
 @cases()

@@ -21,12 +21,12 @@ from tests.invariance.results import (
     baseline,
     draws_of,
     fitted,
-    ignore_doubts,
+    ignore_warnings,
     result_of,
 )
 from tests.invariance.world import RESPONSES, original
 
-pytestmark = ignore_doubts
+pytestmark = ignore_warnings
 
 serial = cache(everything)
 

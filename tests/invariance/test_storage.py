@@ -9,10 +9,10 @@ import pytest
 
 import bayespar as bp
 from tests.invariance.models import cases
-from tests.invariance.results import SAME_NUMBERS, assert_same, baseline, ignore_doubts, result_of
+from tests.invariance.results import SAME_NUMBERS, assert_same, baseline, ignore_warnings, result_of
 from tests.invariance.world import original
 
-pytestmark = ignore_doubts
+pytestmark = ignore_warnings
 
 
 def narrow(column):

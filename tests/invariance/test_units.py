@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from tests.invariance.models import cases
-from tests.invariance.results import SAME_PROBLEM, assert_same, baseline, ignore_doubts, result_of
+from tests.invariance.results import SAME_PROBLEM, assert_same, baseline, ignore_warnings, result_of
 from tests.invariance.world import original
 
-pytestmark = ignore_doubts
+pytestmark = ignore_warnings
 
 FACTORS = pytest.mark.parametrize("factor", [3e6, pytest.param(7e-7, marks=pytest.mark.slow)])
 

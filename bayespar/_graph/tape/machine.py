@@ -37,11 +37,9 @@ def _cast(target: types.Type) -> Any:
     return pointer
 
 
-_doubles, _wholes, _void = (
-    _cast(_DOUBLES),
-    _cast(types.CPointer(types.uint32)),
-    _cast(types.voidptr),
-)
+_doubles = _cast(_DOUBLES)
+_wholes = _cast(types.CPointer(types.uint32))
+_void = _cast(types.voidptr)
 
 
 def _caller(returns: types.Type, *takes: types.Type) -> Any:
