@@ -73,7 +73,11 @@ def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restricti
     if lag is not None and errors.size:
         simpler["rho and rho_error"] = Dependence(independent)
     for name, dependence in simpler.items():
-        yield name, _Restriction(replace(spec, dependence=dependence), {})
+        if spec.reducible and not dependence.size and errors.window is None:
+            # Zeros keep the graph and the reduced data that the fit already has.
+            yield name, _Restriction(spec, dict.fromkeys(spec.dependence.names, 0.0))
+        else:
+            yield name, _Restriction(replace(spec, dependence=dependence), {})
     for part in dict.fromkeys(term.between for term in spec.terms if term.between.size):
         yield part.variable, _Restriction(spec, dict.fromkeys(part.names, 0.0))
     for part, _ in spec.region.parts:
