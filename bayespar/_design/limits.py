@@ -1,15 +1,13 @@
 """The size of a design matrix, counted before it is built."""
 
-import sys
 from collections.abc import Sequence
 from itertools import combinations
 from math import prod
 from typing import NamedTuple
 
-import psutil
-
 from bayespar._design.expression import shorten
 from bayespar._errors import InputError
+from bayespar._weights.sizes import memory_at_hand
 
 MOST_TERMS = 10_000
 MOST_COLUMNS = 20_000
@@ -69,19 +67,8 @@ def require_room(term: str, rows: int, columns: int) -> None:
 def require_memory(term: str, rows: int, columns: int) -> None:
     """Refuse a term that brings X to more than can be built in memory."""
     needed = 8 * _COPIES * rows * columns
-    if needed > _SMALL_BYTES and needed > (room := _memory()):
+    if needed > _SMALL_BYTES and needed > (room := memory_at_hand()):
         raise InputError(
             f"{shorten(term)} brings the design to {columns:,} columns of {rows:,} rows, which "
             f"need {needed / 1e9:.1f} GB to build, and there are {room / 1e9:.1f} GB. {_REMEDY}"
         )
-
-
-def _memory() -> int:
-    """The machine's memory, or what is left under a cap on this process's address space."""
-    room = psutil.virtual_memory().total
-    if sys.platform != "win32":
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            room = min(room, max(cap - psutil.Process().memory_info().vms, 0))
-    return room

@@ -67,11 +67,10 @@ class Region:
         """Refuse values that a user gave outside the region."""
         for part, place in self.parts:
             if not (part.admits(theta[place]) or part.is_valid(theta[None, place])[0]):
-                edge = theta[place] / part.reach(theta[place])
+                edge = np.squeeze(theta[place] / part.reach(theta[place])).round(4)
                 raise InputError(
-                    f"{part.variable} = {np.squeeze(theta[place])} lies outside the "
-                    "region in which "
-                    f"the model is valid. Keep it nearer zero than {np.squeeze(edge).round(4)}."
+                    f"{part.variable} = {np.squeeze(theta[place])} lies outside the region in "
+                    f"which the model is valid. Keep it nearer zero than {edge}."
                 )
 
     @property

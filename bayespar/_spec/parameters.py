@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from bayespar._design import Design
 from bayespar._errors import InputError
-from bayespar._precision import Precision
+from bayespar._precision import Precision, Region
 from bayespar._precision.region import inner_bounds
 from bayespar._spec import variables as rules
 from bayespar._spec.charts import Chart, Inside, Linear, Root, Sine
@@ -191,13 +191,7 @@ class Spatial(Parameter):
         return 0.5 * self.precision.bounds[:, 1]
 
     def require_valid(self, natural: np.ndarray) -> None:
-        precision = self.precision
-        if not (precision.admits(natural) or precision.is_valid(natural[None])[0]):
-            edge = np.squeeze(natural / precision.reach(natural)).round(4)
-            raise InputError(
-                f"{self.name} = {np.squeeze(natural)} lies outside the region in which the model "
-                f"is valid. Keep it nearer zero than {edge}."
-            )
+        Region([self.precision]).require_admissible(natural)
 
     def rules(self) -> dict[str, Rule]:
         remedy = f'{rules.WHOLE_LINE.remedy}; or region="box"'

@@ -22,7 +22,7 @@ def memory_at_hand() -> int:
     import psutil
 
     room = psutil.virtual_memory().total
-    if sys.platform == "linux":
+    if sys.platform != "win32":
         import resource
 
         cap = resource.getrlimit(resource.RLIMIT_AS)[0]
