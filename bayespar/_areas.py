@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayespar._design.calls import on_map, term_calls
 from bayespar._spec.spec import Spec
-from bayespar._spec.terms import Term, column_of, on_map, term_calls
+from bayespar._spec.terms import Term
 from bayespar._weights import Weights
 from bayespar._weights.points import geometry_of
 
@@ -17,13 +18,13 @@ if TYPE_CHECKING:
 
 def formula_terms(spec: Spec) -> dict[str, Term]:
     """The terms that the formula calls, such as car(area) and ar1(t), by name."""
-    names = [f"{call.name}({column_of(call)})" for call in term_calls(spec.design.formula)]
+    names = [call.name for call in term_calls(spec.design.formula)]
     return {term.name: term for term in spec.terms if term.grouping is None and term.name in names}
 
 
 def area_columns(formula: str) -> list[str]:
     """The columns that give each row's unit in the formula's fields."""
-    return list(dict.fromkeys(map(column_of, on_map(formula))))
+    return list(dict.fromkeys(call.column for call in on_map(formula)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +54,7 @@ def field_areas(spec: Spec) -> Areas | None:
     """The areas of the formula's first field, if it has one."""
     if (weights := spec.options.unit_weights) is None:
         return None
-    call = on_map(spec.design.formula)[0]
-    codes = formula_terms(spec)[f"{call.name}({column_of(call)})"].codes
-    return Areas(area_columns(spec.design.formula), codes, weights)
+    return Areas(area_columns(spec.design.formula), spec.area_codes, weights)
 
 
 def areas_of(spec: Spec) -> Areas | None:

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy import special
 
+from bayespar._algebra.distance import share_at
+
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
@@ -34,6 +36,7 @@ class Functions:
     abs: Function
     maximum: Function
     where: Function
+    tanh: Function
     softplus: Function
     gammaln: Function
     dot: Function
@@ -43,10 +46,13 @@ class Functions:
     """1, followed by the values."""
     gauge: Callable[[Numeric, Numeric], Numeric]
     """The largest eigenvalue of sum_k v_k R_k."""
+    share_at: Function
+    """See `distance`."""
 
 
 NUMPY = Functions(
     *(np.sqrt, np.exp, np.log, np.log1p, np.sin, np.cos, np.abs, np.maximum, np.where),
+    tanh=np.tanh,
     softplus=lambda x: np.logaddexp(0, x),
     gammaln=special.gammaln,
     dot=np.dot,
@@ -54,6 +60,7 @@ NUMPY = Functions(
     join=lambda parts: np.concatenate(parts, axis=-1),
     with_one=lambda x: np.concatenate([np.ones((*x.shape[:-1], 1)), x], axis=-1),
     gauge=lambda v, region: np.linalg.eigvalsh(np.tensordot(v, region, 1))[..., -1],
+    share_at=share_at,
 )
 
 

@@ -128,10 +128,11 @@ def simulated_rows(
 
     With `totals`, the matrices are on units that each sum some rows.
     """
-    seen = ~np.isnan(estimator.spec.design.y)
 
     def ratios(owner: Estimator, params: np.ndarray) -> list[float]:
-        residuals = np.where(seen, owner.likelihood.residuals(params), np.nan)
+        residuals = np.where(
+            np.isnan(owner.spec.design.y), np.nan, owner.likelihood.residuals(params)
+        )
         centred = np.nan_to_num(residuals - np.nanmean(residuals))
         centred = centred if totals is None else totals @ centred
         return [centred @ (matrix @ centred) / (centred @ centred) for matrix in matrices]
@@ -159,7 +160,7 @@ def _refits(
     found, spec, best = [], estimator.spec, estimator.maximum.params
     with progress("Simulating and fitting again", count) as advance:
         for _ in range(count):
-            y = np.where(np.isnan(spec.design.y), np.nan, spec.simulate(best, rng, 1)[0])
+            y = np.where(spec.unobserved, np.nan, spec.simulate(best, rng, 1)[0])
             try:
                 other = Estimator(spec.with_response(y))
                 estimate = other.maximum

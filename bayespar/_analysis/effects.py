@@ -1,15 +1,17 @@
 """Tables of a model's effects given y, and of the covariances of its group effects."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from bayespar._analysis.linear_predictor import block_height, eta_source
 from bayespar._analysis.normals import Predictor, linear
 from bayespar._analysis.predict import averaged
-from bayespar._analysis.rates import after_fitted, eta_source, summarise_eta
 from bayespar._analysis.uncertainty import COLUMNS, Uncertainty
+from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, examples
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.lazy import unit_blocks
@@ -19,32 +21,40 @@ from bayespar._spec.terms import Term
 from bayespar._weights.ids import match
 
 
-def _effects(estimator: Estimator, known: Uncertainty, term: Term, alpha: float) -> np.ndarray:
-    """`COLUMNS` of each of a term's effects, (levels, q, columns)."""
-    spec, likelihood, size = estimator.spec, estimator.likelihood, term.size
+def _summary(
+    estimator: Estimator, known: Uncertainty, x: np.ndarray, read: Mapping[Term, Term], alpha: float
+) -> np.ndarray:
+    """`COLUMNS` of x beta plus some of the model's terms, each as the rows of x `read` it."""
+    spec, likelihood, size = estimator.spec, estimator.likelihood, len(x)
     terms = [
-        own.each_effect()
-        if own is term
-        else replace(own, codes=np.zeros(size, int), z=np.zeros((size, own.z.shape[1])))
+        read.get(own) or replace(own, codes=np.zeros(size, int), z=np.zeros((size, own.z.shape[1])))
         for own in spec.terms
     ]
-    rows = Predictor(np.zeros((size, len(spec.design.names))), np.zeros(size), terms)
+    rows = Predictor(x, np.zeros(size), terms)
     if isinstance(likelihood, MarginalLikelihood):
         values = averaged(spec, linear(likelihood, rows), known, alpha).to_numpy()
     else:
-        source = eta_source(
-            spec, known, rows._replace(terms=after_fitted(spec, terms)), np.random.default_rng(0)
-        )
-        blocks = unit_blocks(size, max(len(known.points), 40))
-        values = np.vstack([summarise_eta(source(block), alpha) for block in blocks])
+        source, blocks = eta_source(estimator, known, rows), unit_blocks(size, block_height(known))
+        values = np.vstack([source(block).summary(alpha) for block in blocks])
     # The floor under a variance of zero is no part of the model.
-    return np.where(np.abs(values) < 1e-40, 0, values).reshape(len(term.levels), -1, len(COLUMNS))
+    return np.where(np.abs(values) < 1e-40, 0, values)
+
+
+def _effects(
+    estimator: Estimator, known: Uncertainty, terms: list[Term], alpha: float
+) -> np.ndarray:
+    """`COLUMNS` of each effect, (levels, q, columns), summed over terms with the same levels."""
+    x = np.zeros((terms[0].size, len(estimator.spec.design.names)))
+    values = _summary(estimator, known, x, {term: term.each_effect() for term in terms}, alpha)
+    return values.reshape(len(terms[0].levels), -1, len(COLUMNS))
 
 
 def term_effects(estimator: Estimator, known: Uncertainty, name: str, alpha: float) -> pd.DataFrame:
     """The table of `Model.term_effects`."""
-    terms = {t.name.replace(" ", ""): t for t in estimator.spec.terms if t.grouping is None}
-    if (term := terms.get(str(name).replace(" ", "").replace("`", ""))) is None:
+    spec = estimator.spec
+    terms = {_plain(t.name): t for t in spec.terms if t.grouping is None}
+    spellings = {_plain(call.text): _plain(call.name) for call in term_calls(spec.design.formula)}
+    if (term := terms.get(_plain(name)) or terms.get(spellings.get(_plain(name), ""))) is None:
         known_names = (
             f"Use {examples(t.name for t in terms.values())}"
             if terms
@@ -53,7 +63,20 @@ def term_effects(estimator: Estimator, known: Uncertainty, name: str, alpha: flo
         raise InputError(
             f"The model has no term {name!r}. {known_names}; or for (1 | g), use group_effects."
         )
-    return pd.DataFrame(_effects(estimator, known, term, alpha)[:, 0], term.levels, list(COLUMNS))
+    if (curve := term.curve) is None:
+        parts = [own for own in spec.terms if own.grouping is None and own.name == term.name]
+        return pd.DataFrame(
+            _effects(estimator, known, parts, alpha)[:, 0], term.levels, list(COLUMNS)
+        )
+    x = np.outer(curve.line, np.eye(len(spec.design.names))[curve.column])
+    values = _summary(
+        estimator, known, x, {term: replace(term, codes=curve.codes, z=curve.z)}, alpha
+    )
+    return pd.DataFrame(values, curve.points, list(COLUMNS))
+
+
+def _plain(name: object) -> str:
+    return str(name).replace(" ", "").replace("`", "")
 
 
 def _by_grouping(spec: Spec) -> list[list[Term]]:
@@ -71,7 +94,9 @@ def group_effects(estimator: Estimator, known: Uncertainty, alpha: float) -> pd.
     # A count model's are listed as its posterior holds them, term by term.
     for terms in [[t] for t in spec.terms if t.grouping] if spec.family else _by_grouping(spec):
         groupings = [term.grouping for term in terms if term.grouping is not None]
-        values = np.concatenate([_effects(estimator, known, term, alpha) for term in terms], axis=1)
+        values = np.concatenate(
+            [_effects(estimator, known, [term], alpha) for term in terms], axis=1
+        )
         levels = groupings[0].levels
         values = values[match(terms[0].levels, levels)] if terms[0].between.size else values
         effects = [effect for grouping in groupings for effect in grouping.names]

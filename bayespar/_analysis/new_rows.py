@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespar._columns import as_table
 from bayespar._design import Design, Grouping
+from bayespar._design.calls import term_columns
 from bayespar._design.design import read_case_weights
 from bayespar._design.places import unit_points
 from bayespar._errors import InputError
@@ -15,7 +16,6 @@ from bayespar._precision.links import cut, inverse_distance
 from bayespar._spec.errors import innermost
 from bayespar._spec.options import SERIES, Options
 from bayespar._spec.spec import Spec
-from bayespar._spec.terms import column_of, term_calls
 from bayespar._weights import Points, Weights, align, as_points, as_weights
 from bayespar._weights.ids import is_row_numbers, match, show
 from bayespar._weights.points import geometry_of
@@ -83,7 +83,7 @@ def _joint_grouping(grouping: Grouping, fitted: pd.DataFrame, frame: pd.DataFram
 
 def _joint_frame(design: Design, frame: pd.DataFrame, optional: list[str]) -> pd.DataFrame:
     """The columns that place a row in a term, and those of `optional` that the new rows have."""
-    needed = list(dict.fromkeys(map(column_of, term_calls(design.formula))))
+    needed = term_columns(design.formula)
     if absent := [name for name in needed if name not in frame]:
         raise InputError(f"The data have no column {show(pd.Index(absent))}. Add it.")
     names = list(dict.fromkeys([*needed, *(name for name in optional if name in frame)]))
@@ -107,7 +107,8 @@ def _joint_frame(design: Design, frame: pd.DataFrame, optional: list[str]) -> pd
 
 def joint_design(spec: Spec, frame: pd.DataFrame, case_weights: np.ndarray) -> Design:
     """The fitted rows and then these, which have no response. Nothing is linked or lagged yet."""
-    design, options, (x, offset) = spec.design, spec.options, spec.design.encode(frame)
+    design, options = spec.design, spec.options
+    x, offset = design.encode(frame, spec.family is not None and spec.family.link == "log")
     optional = [*(options.coords or ()), *filter(None, [options.order])] if spec.groups else []
     return replace(
         design,
@@ -119,6 +120,11 @@ def joint_design(spec: Spec, frame: pd.DataFrame, case_weights: np.ndarray) -> D
         weights=None,
         groups=tuple(_joint_grouping(grouping, design.frame, frame) for grouping in design.groups),
     )
+
+
+def joint_options(spec: Spec) -> Options:
+    """Those under which the new rows leave the terms' scales, knots and constraints as fitted."""
+    return replace(spec.options, fitted_rows=len(spec.design.y), censored=None)
 
 
 def _linked(joint: Design, weights: Weights | None, options: Options) -> Spec:
@@ -142,7 +148,7 @@ def _joint_points(spec: Spec, rows: NewRows, ids: pd.Index, new: pd.Index) -> Po
 
 def on_the_map(spec: Spec, joint: Design, rows: NewRows, ids: pd.Index) -> Spec:
     """The joint model where the links run over the whole map. `ids` are those of all the `rows`."""
-    design, options = spec.design, spec.options
+    design, options = spec.design, joint_options(spec)
     assert design.weights is not None
     weights = joint_weights(rows.weights, "weights", design.weights, design, joint.ids)
     if (fitted := options.error_weights) is not None:
@@ -167,7 +173,7 @@ def within_groups(spec: Spec, joint: Design, rows: NewRows, fitted: pd.Index) ->
 
     `fitted` are the ids among the new rows' that the model has already.
     """
-    design, options, groups = spec.design, spec.options, joint_groups(spec, joint)[0]
+    design, options, groups = spec.design, joint_options(spec), joint_groups(spec, joint)[0]
     placed = [str(n) for n in (*(options.coords or ()), options.order) if n in joint.frame]
     if options.errors in SERIES and options.order not in placed:
         # Such rows can have lagged terms, but no place in a series.

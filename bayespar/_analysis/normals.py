@@ -13,6 +13,7 @@ from bayespar._analysis.new_rows import (
     carried_over,
     joint_design,
     joint_groups,
+    joint_options,
     on_the_map,
     row_precisions,
     within_groups,
@@ -168,7 +169,7 @@ def new_rows(likelihood: MarginalLikelihood, rows: NewRows, kind: str) -> tuple[
             )
     if noisy and wider is not None and wider.options.errors == spec.options.errors:
         return carried(given_the_others(MarginalLikelihood(wider), added), spec, wider), frame.index
-    terms = make_terms(joint, spec.options)
+    terms = make_terms(joint, joint_options(spec))
     same = replace(spec, terms=tuple(term.on_rows(slice(count)) for term in terms))
     own = [term.on_rows(added) for term in terms if kind != "trend"]
     predictor = Predictor(

@@ -65,7 +65,7 @@ def predict(
             )
         rows = None if data is None else NewRows(data, id)
         rng = Settings(random_seed=seed).generator()
-        return rate_predictions(spec, known(False), rows, alpha, threshold, rng)
+        return rate_predictions(estimator, known(False), rows, alpha, threshold, rng)
     kind = "conditional" if kind is None else kind
     _check_options(spec, kind, data is not None, options)
     rows, ids = None if data is None else NewRows(data, id, **options), design.ids
@@ -120,10 +120,10 @@ def held_out(
     `fitted` fits a model. A complete Gaussian one is cut to the other units, as a user with only
     those would fit it. In any other, a unit without a response keeps its place.
     """
-    design, units = spec.design, np.flatnonzero(hidden & ~np.isnan(spec.design.y))
+    design, units = spec.design, spec.seen[(hidden & ~spec.censored)[spec.seen]]
     y, blind = design.y[units], spec.with_response(np.where(hidden, np.nan, design.y))
     if spec.family is not None:
-        return held_out_counts(blind, fitted(blind), units, y, alpha).set_axis(design.ids[units])
+        return held_out_counts(spec, blind, fitted(blind), units, alpha).set_axis(design.ids[units])
     smaller = spec.subset(~hidden) if spec.complete else blind
     if spec.reducible:
         rows = replace(LatticeRows.of(spec, units), y=blind.design.y)

@@ -14,7 +14,7 @@ from bayespar._estimate.estimator import Estimator, verify_around
 from bayespar._estimate.maximise import maximise
 from bayespar._likelihood import ReducedLikelihood
 from bayespar._likelihood.base import Fixed
-from bayespar._precision.region import inner_bounds, until_verified
+from bayespar._precision.region import MARGIN, inner_bounds, until_verified
 from bayespar._spec.charts import deepest_point
 from bayespar._spec.parameters import Spatial
 
@@ -70,8 +70,9 @@ class Profile:
         parameter = next(p for p in spec.parameters if j < spec.places[p.name].stop)
         own = j - spec.places[parameter.name].start
         if not isinstance(parameter, Spatial):
+            share = spec.names[j] in spec.shares
             signed = parameter.name == "beta" or spec.names[j].startswith("cov[")
-            return np.array([-np.inf if signed else 0.0, np.inf])
+            return np.array([-np.inf if signed else 0.0, 1 - MARGIN if share else np.inf])
         if not parameter.curved:
             return inner_bounds(parameter.precision.bounds)[own]
         rays = (deepest_point(parameter.precision, {own: sign}) for sign in (-1.0, 1.0))

@@ -54,7 +54,7 @@ def _with_equal_deltas(spec: Spec, part: Directional) -> Spec:
     """The CAR that a DCAR contains. Its rho has the DCAR's variable as its name."""
     single = Conditional(part.weights, spec.design.scale, part.logdet, part.diagonal / part.balance)
     single.variable = part.variable
-    terms = tuple(replace(t, between=single) if t.between is part else t for t in spec.terms)
+    terms = tuple(replace(t, between=t.between.replaced({part: single})) for t in spec.terms)
     own = Dependence(single) if part is spec.dependence.errors else spec.dependence
     return replace(spec, terms=terms, dependence=own)
 
@@ -78,7 +78,7 @@ def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restricti
             yield name, _Restriction(spec, dict.fromkeys(spec.dependence.names, 0.0))
         else:
             yield name, _Restriction(replace(spec, dependence=dependence), {})
-    for part in dict.fromkeys(term.between for term in spec.terms if term.between.size):
+    for part in dict.fromkeys(part for term in spec.terms for part in term.parts):
         yield part.variable, _Restriction(spec, dict.fromkeys(part.names, 0.0))
     for part, _ in spec.region.parts:
         if isinstance(part, Directional) and part.size > 1:
@@ -156,4 +156,6 @@ def likelihood_ratios(estimator: Estimator, fixed: Fixed, with_lags: bool) -> pd
         warn("A restricted model fits better, so the full fit missed its maximum. Do not trust it.")
     table.insert(0, "statistic", statistic.clip(lower=0))
     table.insert(2, "pvalue", chdtrc(table["df"].astype(float), table["statistic"].astype(float)))
+    # A share is tested on its bound, where half of all ratios are zero (Self and Liang 1987).
+    table.loc[table.index.isin(spec.shares) & (table["statistic"] > 0), "pvalue"] /= 2
     return table

@@ -43,9 +43,7 @@ class Tests:
             units = spec.options.unit_weights
             if design.weights is not None or units is None:
                 return design.weights, None
-            codes = next(
-                t.codes for t in spec.terms if getattr(t.between, "weights", None) is units
-            )
+            codes = spec.area_codes
             return units, sparse.csr_array(
                 by_rows(codes[:, None], np.bincount(codes)[codes, None] ** -0.5, units.n).T
             )

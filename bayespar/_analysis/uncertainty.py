@@ -162,10 +162,13 @@ class Estimated(Uncertainty):
 class Sampled(Uncertainty):
     """Draws from a posterior: their mean, standard deviation and equal-tailed interval.
 
-    `effects` are a count model's, which are drawn with the parameters.
+    `effects` are a count model's, which are drawn with the parameters unless they were `integrated`.
     """
 
-    def __init__(self, draws: np.ndarray, effects: np.ndarray | None = None) -> None:
+    def __init__(
+        self, draws: np.ndarray, effects: np.ndarray | None = None, integrated: bool = False
+    ) -> None:
+        self.integrated = integrated
         self.points, self.description = draws, f"{len(draws):,} posterior draws"
         self.effects = np.zeros((len(draws), 0)) if effects is None else effects
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from bayespar._columns import as_floats, as_table, settle_ids, settle_table
 from bayespar._design.binary import code_response
+from bayespar._design.calls import term_calls
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder, column_side, read_side
-from bayespar._design.formula import Formula, names_in, split_formula
+from bayespar._design.formula import WITH_LINE, Formula, names_in, split_formula
 from bayespar._design.groups import Grouping, GroupTerm, group_terms
 from bayespar._design.rank import require_full_rank
 from bayespar._design.terms import Side
@@ -67,6 +68,9 @@ class Design:
             for name in dict.fromkeys(names):
                 if name in self.frame.columns and side.name(term) in self.terms:
                     users.setdefault(name, []).append(side.name(term))
+        for call in term_calls(self.formula):
+            if (name := call.column if call.kind in WITH_LINE else call.by) is not None:
+                users.setdefault(name, []).append(call.name)
         return {name: tuple(terms) for name, terms in users.items() if len(terms) > 1}
 
     def with_durbin(self, durbin: bool | Sequence[str] | None) -> "Design":
@@ -79,7 +83,7 @@ class Design:
             clash = names[repeated.argmax()]
             raise InputError(f"{clash!r} is the name of another parameter. Rename that column.")
         x = _with_lags(self.unlagged, lagged, self.weights, self.scale)
-        seen = ~np.isnan(self.y)
+        seen = ~np.isnan(self.y) & np.isfinite(self.offset)
         require_full_rank(x if seen.all() else x[seen], names)
         return replace(self, x=x, names=names, lagged=lagged)
 
@@ -107,7 +111,9 @@ class Design:
         check_ids(self.ids[at[at >= 0]], "the data")
         return settle_table(with_index_columns(data).set_axis(ids)), at
 
-    def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def encode(
+        self, frame: pd.DataFrame, zero_exposure: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The unlagged columns and the offset for other rows."""
         if self.encoder is None:
             raise InputError(
@@ -121,7 +127,7 @@ class Design:
         x, *offsets = (encoder(frame) for encoder in encoders)
         offset = sum((column[:, 0] for column in offsets), np.zeros(len(frame)))
         gaps = dict(zip(self.encoder.names, ~np.isfinite(x).T, strict=True))
-        _refuse_gaps(gaps | {"the offset": ~np.isfinite(offset)}, frame.index, remedy)
+        _refuse_gaps(gaps | {"the offset": _unusable(offset, zero_exposure)}, frame.index, remedy)
         return x, offset
 
     def with_lags(self, unlagged: np.ndarray, weights: Weights | None) -> np.ndarray:
@@ -137,6 +143,10 @@ def _with_lags(
     if weights is None:
         raise InputError("durbin= lags the terms in space, so it needs weights. Pass weights.")
     return np.column_stack([x, scaled(weights, scale).matrix @ x[:, list(lagged)]])
+
+
+def _unusable(offset: np.ndarray, zero_exposure: bool) -> np.ndarray:
+    return ~(np.isfinite(offset) | (zero_exposure & (offset == -np.inf)))
 
 
 def _gaps(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -272,13 +282,16 @@ def build_design(
     missing: str = "raise",
     case_weights: Any = None,
     keep: Sequence[str] = (),
+    optional: Sequence[str] = (),
     unobserved: bool = False,
+    zero_exposure: bool = False,
     context: Mapping[str, object] | None = None,
 ) -> Design:
     """Evaluate a formula on a table, and put the weights in the table's row order.
 
-    `keep` names further columns that the model needs, such as coordinates. With
-    `unobserved`, a unit whose response is missing keeps its place, with NaN in `y`.
+    `keep` names further columns that the model needs, such as coordinates, and `optional` those
+    that may have gaps. With `unobserved`, a unit whose response is missing keeps its place, with
+    NaN in `y`. With `zero_exposure`, so does one whose offset is -inf.
     `context` holds the caller's own functions and values.
     """
     choose("scale", scale, SCALES)
@@ -295,7 +308,7 @@ def build_design(
     for warning in parts.warnings:
         warn(warning)
     weights = None if weights is None else align(as_weights(weights), ids, data)
-    frame = _private_copy(table, [*outcome, *needed, *keep], ids)
+    frame = _private_copy(table, [*outcome, *needed, *keep, *optional], ids)
     code_response(frame, parts.response, data)
     precisions = read_case_weights(table, case_weights)
 
@@ -329,7 +342,8 @@ def build_design(
         groupings = tuple(Grouping.learn(term, frame, own) for term in groups)
         gaps = {parts.response: np.isinf(y) if unobserved else ~np.isfinite(y)}
         gaps |= dict(zip(encoder.names, ~np.isfinite(x).T, strict=True))
-        gaps |= {text: ~np.isfinite(v) for text, (_, v) in zip(parts.offsets, offsets, strict=True)}
+        for text, (_, values) in zip(parts.offsets, offsets, strict=True):
+            gaps[text] = _unusable(values, zero_exposure)
         gaps |= {f"the effects of {g.name}": ~np.isfinite(g.z).all(axis=1) for g in groupings}
         if complete(gaps, last=drops == _MOST_DROPS):
             break

@@ -7,7 +7,11 @@ from bayespar._design.expression import shorten, split_terms, tokens
 from bayespar._design.tree import Atom, Bar, Node, Operation, Sum, parse_tree, walk
 from bayespar._errors import InputError
 
-LIFTED = ("offset", "car", "dcar", "sar", "ar1")
+FIELDS = ("car", "dcar", "sar", "icar", "bym2", "leroux")
+WITH_LINE = ("rw2", "s")
+"""The terms that leave a straight line unpenalised. It becomes a column of X."""
+TERMS = (*FIELDS, "ar1", "rw1", *WITH_LINE)
+LIFTED = ("offset", *TERMS)
 """The calls that are parts of the model, and not columns of X."""
 
 
@@ -63,6 +67,8 @@ def split_formula(formula: str) -> Formula:
     for call in calls:
         if call.name == "offset" and (len(call.arguments) != 1 or call.keywords):
             raise InputError(f"{call.text} must have one argument. Write it as offset(log(n)).")
+        if call.name in WITH_LINE and len(call.arguments) == 1:
+            kept.append(f"+ `{call.arguments[0].strip('`')}`")
     warnings = (
         text for side in (tree, *(bar.effects for bar in groups)) for text in _warnings(side)
     )

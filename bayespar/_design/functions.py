@@ -60,7 +60,8 @@ _OUR_SPELLING = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "C(g)"),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), "I(x.astype(float))"),
     **dict.fromkeys(("ns", "rcs"), 'cr(x, df=4, constraints="center") for a natural spline'),
-    **dict.fromkeys(("s", "te"), 'cr(x, df=4, constraints="center"), a spline without a penalty'),
+    "te": "s(x) + s(z), or a field such as bym2(area) for a surface over a map",
+    **dict.fromkeys(("besag", "bym"), "icar(area) or bym2(area)"),
     **dict.fromkeys(
         ("lag", "lag.listw", "slag", "W"),
         'durbin=["x"] for the spatial lag of a term, or SpatialLag for that of the response. '

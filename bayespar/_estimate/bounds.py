@@ -71,7 +71,7 @@ def _edge_message(
     spec: Spec, part: Precision, theta: np.ndarray, errors: np.ndarray, held: np.ndarray
 ) -> tuple[list[str], list[str]]:
     remedy = artificial_bound(part, theta[0]) or (
-        'Try region="full".' if part.box else "Look for a trend that the formula leaves out."
+        'Try region="full".' if part.box else part.on_bound
     )
     if held.any():
         names = np.array(part.names)[held]

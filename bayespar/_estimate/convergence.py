@@ -21,7 +21,7 @@ def _worst(values: np.ndarray) -> np.ndarray:
 
 
 def convergence_warnings(found: Draws) -> list[str]:
-    if not found.stats:
+    if "diverging" not in found.stats:
         return []
     from arviz_stats.base import array_stats
 

@@ -54,6 +54,9 @@ def verify_around(spec: Spec, found: Maximum, width: float) -> bool:
 
 
 class Estimator:
+    last_mixture: tuple[bytes, object] | None = None
+    """See `Mixture.of`."""
+
     def __init__(self, spec: Spec) -> None:
         self.spec, self._lock = spec, threading.RLock()
 
@@ -113,7 +116,7 @@ class Estimator:
             params = likelihood.at_theta(likelihood.verified_peaks({}, priors, _TAILS)[0].theta, {})
         else:
             # A count's likelihood may have no maximum, and a field's may lie on an edge.
-            mode = spec.family is not None or any(term.between.size for term in spec.terms)
+            mode = spec.family is not None or any(not t.independent or t.curve for t in spec.terms)
             found = maximise(likelihood, {}, priors, room=True) if mode else self.maximum
             verify_around(spec, found, _TAILS)
             params = found.params

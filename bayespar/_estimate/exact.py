@@ -214,5 +214,5 @@ def _widen(likelihood: ReducedLikelihood, integral: Integral) -> bool:
 
 def improper(spec: Spec, priors: Priors) -> list[str]:
     """The parameters whose priors have no normalising constant."""
-    spatial = [part.variable for part, _ in spec.dependence.parts]
+    spatial = [part.variable for part, _ in spec.region.parts]
     return [name for name, prior in priors.items() if name not in spatial and not is_proper(prior)]

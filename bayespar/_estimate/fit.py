@@ -139,7 +139,7 @@ def _laplace_messages(spec: Spec) -> tuple[list[tuple[str, str]], list[str]]:
     """A fact, and a note where the approximation is known to be poor."""
     if spec.family is None or not spec.terms:
         return [], []
-    y, size = spec.design.y[spec.seen], starts(spec.terms)[-1]
+    y, size = spec.counts[spec.seen].typical, starts(spec.terms)[-1]
     events = np.minimum(y, spec.trials[spec.seen] - y) if spec.family.link == "logit" else y
     note = (
         "With binary responses or few events for each effect, Laplace's approximation can bias the "

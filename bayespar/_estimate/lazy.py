@@ -1,7 +1,7 @@
 """Arrays of a posterior that are computed when they are read."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FrameType
 
 import numpy as np
@@ -49,6 +49,8 @@ class _Lazy(BackendArray):
 class OnDemand(_Lazy):
     """A (chain, draw, unit) array over the units at `positions`, which computes those asked for."""
 
+    remedy = "bayespar.loo, bayespar.compare or model.save, which work in chunks or leave them out"
+
     def __init__(
         self, function: ByUnit, positions: np.ndarray, shape: tuple[int, ...], dtype: type = float
     ) -> None:
@@ -62,15 +64,34 @@ class OnDemand(_Lazy):
         rows = np.add.outer(chains * self.shape[1], draws)
         if rows.size * units.size > _READ_VALUES:
             raise InputError(
-                f"These pointwise values would take {rows.size * units.size * 8e-9:.1f} GB at "
-                "once. Use bayespar.loo, bayespar.compare or model.save, which work in chunks or "
-                "leave them out; or select fewer units or draws."
+                f"These values would take {rows.size * units.size * 8e-9:.1f} GB at once. Use "
+                f"{self.remedy}; or select fewer units or draws."
             )
-        flat = self.positions[np.atleast_1d(units)]
-        found = np.empty((*rows.shape, len(flat)), self.dtype)
-        for block in unit_blocks(len(flat), self.shape[0] * self.shape[1]):
-            found[..., block] = self.function(flat[block])[rows]
+        found = np.empty((rows.size, units.size), self.dtype)
+        self._fill(found, np.ravel(rows), self.positions[np.atleast_1d(units)])
         return found.reshape(rows.shape + units.shape)
+
+    def _fill(self, found: np.ndarray, draws: np.ndarray, units: np.ndarray) -> None:
+        for block in unit_blocks(len(units), self.shape[0] * self.shape[1]):
+            found[:, block] = self.function(units[block])[draws]
+
+
+ByDraw = Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
+"""From the numbers of some draws to blocks of them: their places, and all their values."""
+
+
+class EffectsOnDemand(OnDemand):
+    """The same, where a draw is made whole. It is the sum of the runs that begin at `firsts`."""
+
+    remedy = "model.term_effects or model.relative_risks, or ArviZ with var_names=model.var_names"
+
+    def __init__(self, draw: ByDraw, firsts: list[int], size: int, shape: tuple[int, ...]) -> None:
+        self.draw, self.firsts, self.positions = draw, firsts, np.arange(size)
+        self.shape, self.dtype = (*shape, size), np.dtype(float)
+
+    def _fill(self, found: np.ndarray, draws: np.ndarray, units: np.ndarray) -> None:
+        for places, values in self.draw(draws) if found.size else ():
+            found[places] = sum(values[:, first + units] for first in self.firsts)
 
 
 Guard = Callable[[FrameType], None]

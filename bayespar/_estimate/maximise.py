@@ -60,12 +60,12 @@ class _Ascent:
     def idle(self) -> np.ndarray:
         """The parameters of each precision whose terms all have no variance."""
         spec, found = self.spec, np.zeros(len(self.t), bool)
-        if linked := [term for term in spec.terms if term.between.size]:
+        if parts := dict.fromkeys(part for term in spec.terms for part in term.parts):
             values = spec.working(self.objective.unfold(self.t))
-            for term in linked:
-                sharing = (other for other in linked if other.between is term.between)
-                gone = not any(other.components(values).any() for other in sharing)
-                found[spec.places[term.between.variable]] = gone
+            for part in parts:
+                sharing = (term for term in spec.terms if part in term.parts)
+                gone = not any(term.components(values).any() for term in sharing)
+                found[spec.places[part.variable]] = gone
         found[list(self.objective.fixed)] = False
         return found
 

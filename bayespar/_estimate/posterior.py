@@ -11,20 +11,24 @@ from bayespar._errors import InputError, warn
 from bayespar._estimate.convergence import convergence_warnings
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.lazy import (
+    EffectsOnDemand,
     Guarded,
     OnDemand,
     against_other_replicates,
     against_summed_densities,
 )
+from bayespar._estimate.mixture import Mixture
 from bayespar._estimate.nuts import Draws
 from bayespar._likelihood.pointwise import Pointwise
 from bayespar._spec.parameters import Parameter, Variance
 from bayespar._spec.priors import free_variables, variable_values
 from bayespar._spec.spec import FIELD, EffectVariable, Spec
+from bayespar._spec.terms import starts
 from bayespar._spec.variables import Priors, Variable
 
 STORED_VALUES = 5_000_000
 """Past this many draws times units, pointwise values are computed when they are read."""
+JOINT_LIKELIHOOD = "joint_log_likelihood"
 _MISMATCH = "The result is of another model. Give a fit or a posterior of this one."
 
 Arrays = Mapping[str, np.ndarray]
@@ -51,8 +55,17 @@ def coordinates(spec: Spec, priors: Priors) -> tuple[dict[str, Sequence[object]]
 
 
 def arrays_of(posterior: xr.DataTree) -> dict[str, np.ndarray]:
-    variables = posterior["posterior"].data_vars.items()
-    return {str(n): v.transpose("chain", "draw", ...).to_numpy() for n, v in variables}
+    """Its variables, but for effects that were integrated out and are drawn only for show."""
+    variables, derived = posterior["posterior"].data_vars.items(), derived_effects(posterior)
+    return {
+        str(n): v.transpose("chain", "draw", ...).to_numpy()
+        for n, v in variables
+        if n not in derived
+    }
+
+
+def derived_effects(posterior: xr.DataTree) -> list[str]:
+    return posterior["posterior"].attrs.get("derived_effects", "").splitlines()
 
 
 def _side_by_side(arrays: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
@@ -75,7 +88,39 @@ def stack_effects(spec: Spec, arrays: Arrays) -> np.ndarray:
 
 def pointwise_of(estimator: Estimator, arrays: Arrays) -> Pointwise:
     spec = estimator.spec
+    if _lacks_effects(spec, arrays):
+        return Mixture.of(estimator, stack(spec, arrays))
     return estimator.likelihood.pointwise(stack(spec, arrays), stack_effects(spec, arrays))
+
+
+def _lacks_effects(spec: Spec, arrays: Arrays) -> bool:
+    return bool(spec.effect_variables) and not any(v.name in arrays for v in spec.effect_variables)
+
+
+def _sums(spec: Spec) -> dict[str, list[EffectVariable]]:
+    """The variables of which each BYM2 field is the sum."""
+    found: dict[str, list[EffectVariable]] = {}
+    for variable in spec.effect_variables:
+        if (term := spec.terms[variable.terms[0]]).mixing is not None:
+            found.setdefault(term.name, []).append(variable)
+    return found
+
+
+def drawn_effects(
+    estimator: Estimator, arrays: Arrays, axes: Mapping[str, np.ndarray], seed: int
+) -> xr.Dataset:
+    """The effects of a posterior that integrated them out. Many are drawn only as they are read."""
+    spec, shape = estimator.spec, arrays["beta"].shape[:2]
+    draw = partial(Mixture.of(estimator, stack(spec, arrays)).effects, seed=seed)
+    held = np.prod(shape) * starts(spec.terms)[-1] <= STORED_VALUES
+    blocks = list(draw(np.arange(np.prod(shape)))) if held else None
+    found, labels = {}, {}
+    for name, parts in ({v.name: [v] for v in spec.effect_variables} | _sums(spec)).items():
+        source = draw if blocks is None else lambda _: iter(blocks)
+        firsts, (_, dimension, own, *_) = [part.place.start for part in parts], parts[0]
+        variable = EffectsOnDemand(source, firsts, len(own), shape).variable(dimension)
+        found[name], labels[dimension] = variable.compute() if held else variable, labels_of(own)
+    return xr.Dataset(found, {**axes, **labels})
 
 
 def labels_of(values: Sequence[object]) -> np.ndarray:
@@ -86,7 +131,8 @@ def labels_of(values: Sequence[object]) -> np.ndarray:
 
 def _joined(spec: Spec, priors: Priors, arrays: Arrays) -> dict[str, np.ndarray]:
     """A count model's `effects`, `scales` and `partial_shares`: other variables, side by side."""
-    if spec.family is None or any(t.grouping is None and t.name != FIELD for t in spec.terms):
+    called = any(t.grouping is None and t.name != FIELD for t in spec.terms)
+    if spec.family is None or called or _lacks_effects(spec, arrays):
         return {}
     parts = [arrays["beta"], *(arrays[variable.name] for variable in spec.effect_variables)]
     found, params = {"effects": np.concatenate(parts, axis=2)}, stack(spec, arrays)
@@ -172,6 +218,9 @@ def build_posterior(
         # Views, so that the effects are held once.
         arrays[variable.name] = joined["effects"][..., first:][..., variable.place]
     dimensions |= {name: f"{name}_dim_0" for name in joined}
+    integrated = _lacks_effects(spec, arrays)
+    for name, (one, other) in () if integrated else _sums(spec).items():
+        joined[name], dimensions[name] = arrays[one.name] + arrays[other.name], one.dimension
 
     def group(arrays: Arrays) -> xr.Dataset:
         own = {name: [dimensions[name]] if name in dimensions else [] for name in arrays}
@@ -184,7 +233,7 @@ def build_posterior(
     if derived["log_likelihood"]["y"].size <= STORED_VALUES:
         derived["log_likelihood"]["y"] = held_densities(spec, derived["log_likelihood"]["y"])
     # ArviZ draws counts as counts only if they are integers.
-    y = design.y[spec.seen].astype(np.int64 if spec.family else float)
+    y = design.y[spec.seen].astype(np.int64 if spec.family and not spec.censored.any() else float)
     groups = {
         "posterior": group(arrays | joined),
         "observed_data": xr.Dataset({"y": ("unit", y)}, {"unit": labels_of(design.ids[spec.seen])}),
@@ -192,7 +241,12 @@ def build_posterior(
         **({"sample_stats": group(found.stats)} if found.stats else {}),
     }
     groups["log_prior"] = _log_priors(estimator, groups["posterior"])
-    groups["posterior"].attrs = {
+    about: dict[str, object] = {}
+    if integrated:
+        effects = drawn_effects(estimator, arrays, axes, seed)
+        groups["posterior"] = groups["posterior"].assign(effects.data_vars)
+        about = {"derived_effects": "\n".join(map(str, effects.data_vars)), "seed": seed}
+    groups["posterior"].attrs = about | {
         "inference_library": "bayespar",
         "formula": design.formula,
         "response": design.response,

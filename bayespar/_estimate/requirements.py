@@ -23,6 +23,7 @@ _GAUSSIAN = Requirement(lambda spec: spec.family is None, "a Gaussian response")
 _LATTICE = Requirement(
     lambda spec: spec.reducible, "a Gaussian response with no effects and none missing"
 )
+_LATENT = Requirement(lambda spec: not spec.reducible, "effects, counts or missing responses")
 _GROUPS = Requirement(
     _has_groups_alone,
     "a complete Gaussian response with independent group effects, and any errors within groups",
@@ -32,7 +33,7 @@ REQUIREMENTS = {
     "fit": {"ml": _ANY, "map": _ANY, "reml": _GAUSSIAN, "least-squares": _LATTICE}
     | dict.fromkeys(DE_LEEUW, _GROUPS),
     "cov": {"observed": _ANY, "expected": _LATTICE, "robust": _LATTICE},
-    "sample": {"nuts": _ANY, "exact": _LATTICE},
+    "sample": {"nuts": _ANY, "exact": _LATTICE, "laplace": _LATENT},
 }
 
 

@@ -10,8 +10,9 @@ from bayespar._errors import InputError
 from bayespar._estimate import exact, nuts
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.modes import missed_modes
+from bayespar._estimate.nested_laplace import approximate
 from bayespar._estimate.nuts import Draws, Settings
-from bayespar._estimate.posterior import build_posterior, coordinates, stack
+from bayespar._estimate.posterior import JOINT_LIKELIHOOD, build_posterior, coordinates, stack
 from bayespar._estimate.requirements import require
 from bayespar._graph.model import Program, program
 from bayespar._likelihood import ReducedLikelihood
@@ -45,8 +46,12 @@ def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree
     require(estimator.spec, "sample", method)
     estimator, rng = estimator.restarted(), settings.generator()
     settings, attributes = replace(settings, random_seed=rng), dict[str, object]()
+    if method != "nuts" and (settings.tune is not None or settings.target_accept is not None):
+        raise InputError(f'tune and target_accept belong to NUTS. Leave them out with "{method}".')
     if method == "exact":
         found, warnings, attributes = _by_quadrature(estimator, settings)
+    elif method == "laplace":
+        found, warnings, attributes = _by_laplace(estimator, settings)
     else:
         found, warnings = _by_nuts(estimator, settings)
     spec = estimator.spec
@@ -60,7 +65,7 @@ def _by_nuts(estimator: Estimator, settings: Settings) -> tuple[Draws, list[str]
     spec = estimator.spec
     if spec.family is not None:
         # With many effects the posterior is nearly normal, and longer steps are safe.
-        many = any(t.between.size and len(t.levels) > _MANY_EFFECTS for t in spec.terms)
+        many = any(not t.independent and len(t.levels) > _MANY_EFFECTS for t in spec.terms)
         accept = settings.target_accept or (0.8 if many else 0.9)
         settings = replace(settings, tune=settings.tune or 300, target_accept=accept)
     found, verified = until_verified(
@@ -79,20 +84,14 @@ def _by_quadrature(
     estimator: Estimator, settings: Settings
 ) -> tuple[Draws, list[str], dict[str, object]]:
     """Independent draws, with the log marginal likelihood."""
-    if settings.tune is not None or settings.target_accept is not None:
-        raise InputError('tune and target_accept belong to NUTS. Leave them out with "exact".')
     spec, priors, likelihood = estimator.spec, estimator.priors, estimator.likelihood
     assert isinstance(likelihood, ReducedLikelihood)
-    rng, shape = settings.generator(), (settings.chains, settings.draws)
+    rng = settings.generator()
     chances = rng.random((settings.chains * settings.draws, spec.dependence.size))
     integral, theta, warnings = exact.integrate(likelihood, priors, chances)
     beta, sigma2 = integral.conjugate.draw(theta, rng)
     values = variable_values(spec, priors, np.column_stack([beta, theta, sigma2]))
-    vectors = {variable.name for variable in free_variables(spec, priors) if variable.dimension}
-    values = {
-        name: own.reshape(shape + own.shape[1:] * (name in vectors))
-        for name, own in (values | {"sigma2": sigma2[:, None]}).items()
-    }
+    values = _as_chains(estimator, values | {"sigma2": sigma2[:, None]}, settings)
     attributes = {
         "sampling_method": "exact",
         "log_marginal_likelihood": integral.log_value,
@@ -100,3 +99,29 @@ def _by_quadrature(
         "improper_priors": ", ".join(exact.improper(spec, priors)),
     }
     return Draws(values, {}), warnings, attributes
+
+
+def _by_laplace(
+    estimator: Estimator, settings: Settings
+) -> tuple[Draws, list[str], dict[str, object]]:
+    """Independent draws of the parameters alone, with the log marginal likelihood."""
+    spec, shape = estimator.spec, (settings.chains, settings.draws)
+    found = approximate(estimator, settings.chains * settings.draws, settings.generator())
+    natural = {name: found.params[:, place] for name, place in spec.places.items()}
+    values = _as_chains(estimator, natural | found.values, settings)
+    stats = {JOINT_LIKELIHOOD: found.log_likelihood.reshape(shape)}
+    improper = ", ".join(exact.improper(spec, estimator.priors))
+    return Draws(values, stats), found.warnings, found.attributes | {"improper_priors": improper}
+
+
+def _as_chains(
+    estimator: Estimator, values: dict[str, np.ndarray], settings: Settings
+) -> dict[str, np.ndarray]:
+    """From a row for each draw."""
+    vectors, shape = (
+        coordinates(estimator.spec, estimator.priors)[1],
+        (settings.chains, settings.draws),
+    )
+    return {
+        name: own.reshape(shape + own.shape[1:] * (name in vectors)) for name, own in values.items()
+    }

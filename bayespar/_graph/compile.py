@@ -12,11 +12,12 @@ from pytensor.link.c.type import Generic
 
 from bayespar._algebra.data import Data, Functions, Numeric
 from bayespar._graph.interpret import INTERPRETED
-from bayespar._graph.ops import Gauge
+from bayespar._graph.ops import Gauge, ShareAt
 from bayespar._threads import building_graphs
 
 TENSORS = Functions(
     *(pt.sqrt, pt.exp, pt.log, pt.log1p, pt.sin, pt.cos, pt.abs, pt.maximum, pt.switch),
+    tanh=pt.tanh,
     softplus=pt.softplus,
     gammaln=pt.gammaln,
     dot=pt.dot,
@@ -24,6 +25,7 @@ TENSORS = Functions(
     join=pt.concatenate,
     with_one=lambda x: pt.concatenate([np.ones(1), x]),
     gauge=Gauge(),
+    share_at=lambda *given: ShareAt()(*given)[None],
 )
 
 

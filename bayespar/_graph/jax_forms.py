@@ -9,7 +9,16 @@ from pytensor.graph.basic import Apply
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.tensor import get_scalar_constant_value
 
-from bayespar._graph.ops import Gauge, JointLogDet, LogDet, LogDetByGroup, Quadratic, Smooth
+from bayespar._algebra.distance import HALVINGS, LOGITS, NEWTON_STEPS, distance
+from bayespar._graph.ops import (
+    Gauge,
+    JointLogDet,
+    LogDet,
+    LogDetByGroup,
+    Quadratic,
+    ShareAt,
+    Smooth,
+)
 from bayespar._graph.sparse_ops import SparseTimes
 
 
@@ -42,6 +51,18 @@ def _gauge(x: jax.Array, region: jax.Array) -> jax.Array:
     return jnp.linalg.eigvalsh(jnp.tensordot(x, region, 1))[-1]
 
 
+def _share_at(x: jax.Array, shifts: jax.Array, counts: jax.Array) -> jax.Array:
+    def gap(logit: jax.Array) -> jax.Array:
+        return x[0] ** 2 - distance(jax.nn.sigmoid(logit), shifts, counts, jnp.log1p) ** 2
+
+    logit, step = jnp.mean(jnp.array(LOGITS)), np.ptp(LOGITS) / 4
+    for _ in range(HALVINGS):
+        logit, step = logit + step * jnp.sign(gap(logit)), step / 2
+    for _ in range(NEWTON_STEPS):
+        logit = jnp.clip(logit - gap(logit) / jax.grad(gap)(logit), *LOGITS)
+    return jax.nn.sigmoid(logit)
+
+
 def _register(kind: type, function: Callable[..., jax.Array]) -> None:
     @jax_funcify.register(kind)
     def _funcify(op: Smooth, **_: object) -> Callable[..., jax.Array]:
@@ -59,3 +80,4 @@ _register(LogDetByGroup, _logdet_by_group)
 _register(Quadratic, _quadratic)
 _register(JointLogDet, _joint_logdet)
 _register(Gauge, _gauge)
+_register(ShareAt, _share_at)

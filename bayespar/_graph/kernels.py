@@ -11,7 +11,9 @@ import math
 import numba
 import numpy as np
 
-VERSION = 3
+from bayespar._algebra.distance import HALVINGS, LOGITS, NEWTON_STEPS
+
+VERSION = 4
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 """Unsigned indices spare Numba its test for negative ones."""
 _jit = numba.njit(
@@ -210,6 +212,21 @@ def gauge(x: np.ndarray, gradient: np.ndarray, region: np.ndarray) -> float:
             gradient[k] += total * vector[i] / square
         value += x[k] * gradient[k]
     return value
+
+
+@_jit
+def share_at(x: np.ndarray, gradient: np.ndarray, shifts: np.ndarray, counts: np.ndarray) -> float:
+    logit, step, rho = (LOGITS[0] + LOGITS[1]) / 2, (LOGITS[1] - LOGITS[0]) / 4, 0.0
+    for turn in range(HALVINGS + NEWTON_STEPS + 1):
+        rho, square, slope = 1 / (1 + math.exp(-logit)), 0.0, 0.0
+        for j in range(len(shifts)):
+            each = rho * shifts[j]
+            square += counts[j] * (each - math.log1p(each))
+            slope += counts[j] * each * shifts[j] / (1 + each)
+        gap, gradient[0] = x[0] * x[0] - square, 2 * math.sqrt(square) / slope
+        logit += math.copysign(step, gap) if turn < HALVINGS else gap / (slope * rho * (1 - rho))
+        logit, step = min(max(logit, LOGITS[0]), LOGITS[1]), step / 2
+    return rho
 
 
 @_jit

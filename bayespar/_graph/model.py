@@ -140,7 +140,8 @@ def template(kind: Kind) -> Template:
 def log_jacobian(form: PrecisionForm, values: Values, data: Data) -> Numeric | float:
     """log|Q| / 2 or a lag's log|A|, less its constant, by the Op for its source."""
     if form.variable is None:
-        return 0.0
+        each = ((factor, data.within(f"factor{j}")) for j, factor in enumerate(form.factors))
+        return sum((own("copies") * log_jacobian(factor, values, own) for factor, own in each), 0.0)
     theta = values[form.variable]
     if form.jacobian == "bands":
         return JointLogDet()(theta, data("bands", 3)) / 2

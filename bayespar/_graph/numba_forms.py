@@ -19,6 +19,7 @@ _KERNELS: dict[type, Callable[..., float]] = {
     ops.Quadratic: kernels.quadratic,
     ops.JointLogDet: kernels.joint_logdet,
     ops.Gauge: kernels.gauge,
+    ops.ShareAt: kernels.share_at,
     ops.GaussianIntegral: gaussian_integral,
 }
 

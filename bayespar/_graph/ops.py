@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from bayespar._algebra.data import Numeric
+from bayespar._algebra.distance import distance, share_at, square_slope
 from bayespar._logdet import Spectrum, band_derivatives
 from bayespar._precision.reduced import quadratic_derivatives
 
@@ -165,3 +166,15 @@ class Gauge(Smooth):
         # Where the largest eigenvalue is repeated g has a crease, and that term is left out.
         gaps = values[-1] - values
         return (2 * (coupled / np.where(gaps > 1e-12, gaps, np.inf)) @ coupled.T,)
+
+
+class ShareAt(Smooth):
+    """The rho at which BYM2's distance from independence is x: see `distance`. It has no Hessian."""
+
+    data_signature = "(j),(j)"
+
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
+        if self.order == 2:
+            raise NotImplementedError("A penalised-complexity prior gives a gradient only.")
+        rho = share_at(x, *data)
+        return rho[0], 2 * distance(rho, data[0], data[1]) / square_slope(rho, *data)

@@ -1,4 +1,4 @@
-"""Changes of variable from the whole line, in which samplers move. `forward` takes numbers too."""
+"""Changes of variable from the whole line, in which samplers move. A parameter's takes numbers."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayespar._algebra.data import Data, Numeric
+from bayespar._graph.compile import Tensors
+from bayespar._graph.sparse_ops import matrix_data, times
 from bayespar._threads import building_graphs
 
 _LEVELS = 8
@@ -30,7 +32,7 @@ class Bounded(Transform):
         self.lower, self.unit, self.inverse_width = parts
 
     def _excess(self, z: Numeric) -> Numeric:
-        return self.unit * (pt.softplus(z) if self.softplus else pt.exp(z))
+        return self.unit * (self.math.softplus(z) if self.softplus else self.math.exp(z))
 
     def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
         gap, math = value - self.lower, self.math
@@ -42,8 +44,9 @@ class Bounded(Transform):
         return self.lower + excess / (1 + excess * self.inverse_width)
 
     def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
-        slope = pt.log(self.unit) + (-pt.softplus(-value) if self.softplus else value)
-        slope = slope - 2 * pt.log1p(self._excess(value) * self.inverse_width)
+        math = self.math
+        slope = math.log(self.unit) + (-math.softplus(-value) if self.softplus else value)
+        slope = slope - 2 * math.log1p(self._excess(value) * self.inverse_width)
         slope = pt.zeros_like(value) if self.on_log_scale else slope
         return slope.sum(axis=-1) if self.ndim_supp else slope
 
@@ -67,11 +70,12 @@ class OntoRegion(Transform):
 
     def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
         g = self._gauge(value)
-        return value * (pt.tanh(g) / g)
+        return value * (self.math.tanh(g) / g)
 
     def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
-        g = self._gauge(value)
-        return -2 * pt.log(pt.cosh(g)) + (value.shape[0] - 1) * pt.log(pt.tanh(g) / g)
+        g, math = self._gauge(value), self.math
+        log_cosh = g + math.softplus(-2 * g) - np.log(2)
+        return -2 * log_cosh + (value.shape[0] - 1) * math.log(math.tanh(g) / g)
 
 
 class Whiten(Transform):
@@ -159,3 +163,41 @@ class Levelled(Transform):
 
     def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
         return (pt.zeros_like(value) + self._log_scale(inputs)).sum(axis=-1)
+
+
+class WithinConstraints(Transform):
+    """value = scale B z, where B's orthonormal columns span the vectors that the constraints allow.
+
+    B is some columns, `kept`, of a product of reflections, so it is never formed. The scale is the
+    mean of those that `Rescale` would take.
+    """
+
+    name = "constrained"
+    ndim_supp = 1
+
+    def __init__(
+        self,
+        moments: Callable[..., tuple[Numeric, Numeric]],
+        mirrors: list[sparse.csr_array],
+        kept: np.ndarray,
+    ) -> None:
+        self._rescale, self.mirrors, self.kept = Rescale(moments), mirrors, kept
+
+    def _scale(self, inputs: tuple[Numeric, ...]) -> Numeric:
+        return self._rescale.moments(inputs)[1].mean()
+
+    def _reflect(self, value: Numeric, mirrors: list[sparse.csr_array]) -> Numeric:
+        for mirror in mirrors:
+            there, back = (Tensors(matrix_data(matrix)) for matrix in (mirror, mirror.T))
+            value = value - 2 * times(back, times(there, value))
+        return value
+
+    def forward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return self._reflect(value, self.mirrors)[self.kept] / self._scale(inputs)
+
+    def backward(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        whole = pt.zeros(self.mirrors[0].shape[1], "float64")[self.kept].set(value)
+        return self._scale(inputs) * self._reflect(whole, self.mirrors[::-1])
+
+    def log_jac_det(self, value: Numeric, *inputs: Numeric) -> Numeric:
+        return (pt.zeros_like(value) + pt.log(self._scale(inputs))).sum(axis=-1)

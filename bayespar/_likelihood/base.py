@@ -70,9 +70,16 @@ class Likelihood:
     def facts(self) -> list[tuple[str, str]]:
         """Lines for the summary."""
         spec = self.spec
-        missing = len(spec.design.y) - len(spec.seen)
-        text = f"{missing:,}, which keep their place and are predicted"
-        return [("Missing responses", text)] * bool(missing) + spec.region.facts()
+        empty, kept = np.isinf(spec.design.offset), "which keep their place and are predicted"
+        rows = {
+            "Missing responses": (spec.unobserved & ~empty, kept),
+            "Censored responses": (spec.censored & ~empty, "each known to lie within its bounds"),
+            "Zero exposure": (empty, kept),
+        }
+        found = [(name, f"{at.sum():,}, {text}") for name, (at, text) in rows.items() if at.any()]
+        fields = (term.between for term in spec.terms if term.constraints.number)
+        own = dict.fromkeys(fact for field in fields for fact in field.facts())
+        return [*found, *own, *spec.region.facts()]
 
     def _for_response(self, y: np.ndarray) -> Self:
         return type(self)(replace(self.spec, design=self.spec.design.with_response(y)))
@@ -89,7 +96,8 @@ def observe(distribution: Distribution, data: Tensors, *parameters: Numeric) -> 
     observed, dims = np.zeros(2), None
     if (likelihood := data.given("likelihood")) is not None:
         spec = likelihood.spec
-        observed, dims = spec.design.y[spec.seen], "unit" if spec.complete else "observed_unit"
+        y = spec.design.y if spec.family is None else spec.counts.low
+        observed, dims = y[spec.seen], "unit" if spec.complete else "observed_unit"
     distribution.register("y", *parameters, observed=observed, dims=dims)
 
 

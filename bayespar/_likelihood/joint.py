@@ -6,23 +6,34 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric, prefixed
-from bayespar._errors import InputError
-from bayespar._graph.compile import TENSORS, Tensors
+from bayespar._graph.compile import Tensors
 from bayespar._graph.distribution import Distribution
 from bayespar._graph.model import ResponseForm, log_jacobian
 from bayespar._graph.sparse_ops import matrix_data, times
-from bayespar._graph.transforms import Rescale
+from bayespar._graph.transforms import Rescale, WithinConstraints
 from bayespar._likelihood.base import observe, whitening_data
+from bayespar._likelihood.constrain import constrain, constraining_data
+from bayespar._likelihood.responses import Responses, responses_data
 from bayespar._likelihood.standardise import Expansion, standardise, standardising_data
 from bayespar._spec.families import Family
 from bayespar._spec.spec import Spec
-from bayespar._spec.terms import Term, TermForm, Values, starts, terms_data
+from bayespar._spec.terms import Term, TermForm, Values, constraints_of, starts, terms_data
 from bayespar._spec.variables import Priors
 
-_TITLES = {"Conditional": "CAR", "Directional": "DCAR", "Simultaneous": "SAR", "Stationary": "AR1"}
+_TITLES = {
+    "Conditional": "CAR",
+    "Directional": "DCAR",
+    "Simultaneous": "SAR",
+    "Stationary": "AR1",
+    "Besag": "ICAR",
+    "Leroux": "Leroux",
+    "Walk": "RandomWalk",
+    "Kronecker": "SpaceTime",
+}
 
 
 @dataclass(frozen=True)
@@ -31,11 +42,12 @@ class _Block:
 
     name: str
     terms: tuple[tuple[int, TermForm], ...]
+    constrained: bool
 
     @property
     def parameters(self) -> list[str]:
-        each = (name for _, term in self.terms for name in (term.between.variable, term.variance))
-        return [name for name in dict.fromkeys(each) if name is not None]
+        each = (name for _, term in self.terms for name in term.variables)
+        return list(dict.fromkeys(each))
 
     def weights(self, values: Values, data: Data) -> Numeric:
         """Those of `_summands` in the effects' precision, Q (x) G^-1."""
@@ -61,7 +73,7 @@ def _summands(term: Term, first: int, size: int) -> list[sparse.csr_array]:
 
 
 class _Effects(Distribution):
-    """b ~ N(0, Q^-1 (x) G), for each term of a block."""
+    """b ~ N(0, Q^-1 (x) G), for each term of a block. With constraints, the density is within them."""
 
     def __init__(self, block: _Block, data: Tensors) -> None:
         self.block, self.data, self.own = block, data, data.within(block.name)
@@ -78,6 +90,15 @@ class _Effects(Distribution):
         information = self.own("information", 1)
         precision = pt.dot(weights, self.own("diagonals", 2)) + information
         return self.start() * information / precision, precision**-0.5
+
+    def own_transform(self) -> Transform | None:
+        """That in which PyMC's samplers move it."""
+        if not self.block.constrained:
+            return Rescale(self.moments)
+        if self.data.is_template:
+            return None
+        constraints = self.data.given("likelihood").spec.terms[self.block.terms[0][0]].constraints
+        return WithinConstraints(self.moments, *constraints.basis())
 
     def logp(self, value: Numeric, *parameters: Numeric) -> Numeric:
         values, total = self._values(parameters), self.own("constant")
@@ -99,43 +120,11 @@ class _Effects(Distribution):
         )
 
 
-class _Counts(Distribution):
-    """y given eta, and then the trials and the dispersion where the family has them."""
-
-    vector, dtype = False, "int64"
-
-    def __init__(self, family: Family, data: Tensors) -> None:
-        self.family, self.data = family, data
-        self.name = family.name.title().replace("_", "")
-
-    def _given(self, rest: Sequence[Numeric]) -> tuple[Numeric, Numeric]:
-        trials = rest[0] if self.family.has_trials else 1.0
-        return trials, rest[-1] if self.family.dispersed else 0.0
-
-    def start(self, *parameters: Numeric) -> Numeric:
-        return pt.zeros_like(parameters[0], "int64")
-
-    def logp(self, value: Numeric | None, *parameters: Numeric) -> Numeric:
-        (eta, *rest), family = parameters, self.family
-        y = self.data("y", 1) if value is None else value.astype("float64")
-        given = self._given(rest)
-        density = family.constant(y, *given, TENSORS) + family.kernel(y, eta, *given, TENSORS)
-        if value is None:
-            return density
-        most = given[0] if family.link == "logit" else np.inf
-        return pt.switch((y >= 0) & (y <= most), density, -np.inf)
-
-    def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
-        trials, dispersion = self._given(parameters[1:])
-        if not dispersion >= 0:
-            raise InputError(f"dispersion = {dispersion} is negative. Give at least 0.")
-        return self.family.draw(rng, parameters[0], trials, dispersion)
-
-
 @dataclass(frozen=True)
 class JointForm(ResponseForm):
     family: Family
     blocks: tuple[_Block, ...]
+    censored: bool
 
     def declare(self, values: Values, data: Tensors) -> None:
         parts = [pm.modelcontext(None)["beta"]]
@@ -143,12 +132,12 @@ class JointForm(ResponseForm):
             effects = _Effects(block, data)
             given, dims = map(values.get, block.parameters), effects.own.given("dimension")
             parts.append(
-                effects.register(block.name, *given, transform=Rescale(effects.moments), dims=dims)
+                effects.register(block.name, *given, transform=effects.own_transform(), dims=dims)
             )
         rest = [data("trials", 1)] if self.family.has_trials else []
-        rest += [values["dispersion"][0]] if self.family.dispersed else []
+        rest += [values[name][0] for name in self.family.extra_names]
         eta = data("offset", 1) + times(data.within("design"), pt.concatenate(parts))
-        observe(_Counts(self.family, data), data, eta, *rest)
+        observe(Responses(self.family, self.censored, data), data, eta, *rest)
 
     def weights(self, values: Values, data: Data) -> Numeric:
         return data.math.join(
@@ -159,6 +148,11 @@ class JointForm(ResponseForm):
         self, z: Numeric, values: Values, data: Tensors
     ) -> tuple[dict[str, Numeric], Numeric]:
         joined, jacobian = standardise(z, self.weights(values, data), data)
+        if any(block.constrained for block in self.blocks):
+            joined, spare = constrain(
+                joined, self.weights(values, data), data.within("constraints")
+            )
+            jacobian += spare
         names, ends = ["beta", *(block.name for block in self.blocks)], data("ends", 1, "int64")
         return {name: joined[ends[j] : ends[j + 1]] for j, name in enumerate(names)}, jacobian
 
@@ -169,14 +163,19 @@ def joint_posterior(
     """The form and its data, given working values in the posterior's bulk and the mode there."""
     assert spec.family is not None
     terms, seen, firsts, k = spec.terms, spec.seen, starts(spec.terms), len(at.beta)
-    data = terms_data(terms) | {f"term{j}.levels": len(term.levels) for j, term in enumerate(terms)}
+    data, constraints = terms_data(terms), constraints_of(terms)
+    free = [len(term.levels) - term.constraints.number for term in terms]
+    data |= {f"term{j}.levels": count for j, count in enumerate(free)}
+    # Zero inflation can make a response's log-density convex, which no normal stands in for.
+    at = at._replace(second=np.abs(at.second))
     summands = [
         _summands(term, first, firsts[-1]) for term, first in zip(terms, firsts, strict=False)
     ]
     information, blocks, ends = at.a.power(2).T @ at.second, [], [0, k]
     for variable in spec.effect_variables:
         own, numbers = variable.place, variable.terms
-        blocks.append(_Block(variable.name, tuple((j, terms[j].form) for j in numbers)))
+        tied = sum(terms[j].constraints.number for j in numbers)
+        blocks.append(_Block(variable.name, tuple((j, terms[j].form) for j in numbers), tied > 0))
         ends.append(k + own.stop)
         matrices = [matrix[own, own] for j in numbers for matrix in summands[j]]
         # Each is symmetric, so one triangle gives its quadratic form.
@@ -185,24 +184,23 @@ def joint_posterior(
         each = prefixed("summands", matrix_data(sparse.vstack(halves))) | {
             "title": _TITLES.get(type(terms[numbers[0]].between).__name__),
             "dimension": variable.dimension,
-            "constant": constant - (own.stop - own.start) * np.log(2 * np.pi) / 2,
+            "constant": constant - (own.stop - own.start - tied) * np.log(2 * np.pi) / 2,
             "start": at.effects[own],
             "information": information[own],
             "diagonals": np.array([matrix.diagonal() for matrix in matrices]),
         }
         data |= prefixed(variable.name, each)
-    form, rows = JointForm(spec.family, tuple(blocks)), priors.rows
+    form, rows = JointForm(spec.family, tuple(blocks), bool(spec.censored.any())), priors.rows
     means, precisions = priors.normal_stand_in()
     prior = rows.T @ (precisions[:, None] * rows), (precisions * means) @ rows
     every = [matrix for own in summands for matrix in own]
-    data |= standardising_data(at, every, form.weights(values, Data(data)), prior)
+    weights = form.weights(values, Data(data))
+    data |= standardising_data(at, every, weights, prior, constraints)
+    if constraints.number:
+        data |= constraining_data(at, summands, weights, prior, constraints, firsts)
     data |= whitening_data(at.beta, spec.coefficients.change @ np.asarray(data.pop("inverse_root")))
     data |= prefixed(
         "design", matrix_data(sparse.hstack([sparse.coo_array(spec.design.x[seen]), at.a]))
     )
-    data |= {
-        "y": spec.design.y[seen],
-        "trials": spec.trials[seen],
-        "offset": spec.design.offset[seen],
-    }
+    data |= responses_data(spec.counts[seen]) | {"offset": spec.design.offset[seen]}
     return form, data | {"ends": ends, "standardised_size": ends[-1]}

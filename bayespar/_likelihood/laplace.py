@@ -9,6 +9,7 @@ from bayespar._algebra.data import Data, Numeric
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm, log_jacobian
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood
+from bayespar._likelihood.components import Component, Sites
 from bayespar._likelihood.effects import DrawnEffects
 from bayespar._likelihood.integral import Integral, Laplace
 from bayespar._likelihood.joint import joint_posterior
@@ -23,7 +24,7 @@ from bayespar._spec.variables import Priors
 @dataclass(frozen=True)
 class LaplaceForm(IntegratedForm):
     terms: tuple[TermForm, ...]
-    dispersed: bool
+    extras: tuple[str, ...]
 
     def point(self, values: Values, data: Data) -> Numeric:
         """That of `Integral`."""
@@ -32,12 +33,12 @@ class LaplaceForm(IntegratedForm):
             own = data.within(f"term{j}")
             parts.append(data.math.stack(list(term.root(values, own).values())))
             parts.append(term.between.coefficients(values, own))
-        return data.math.join([*parts, *([values["dispersion"]] if self.dispersed else [])])
+        return data.math.join([*parts, *(values[name] for name in self.extras)])
 
     def log_likelihood(self, values: Values, data: Tensors) -> Numeric:
         total = data("constant") + Laplace()(self.point(values, data), data.opaque("integral"))
         for j, term in enumerate(self.terms):
-            if term.between.variable is not None:
+            if term.between.variables:
                 total += term.shape.size * log_jacobian(
                     term.between, values, data.within(f"term{j}")
                 )
@@ -52,15 +53,19 @@ class LaplaceLikelihood(Likelihood):
     @property
     def form(self) -> LaplaceForm:
         terms = tuple(term.form for term in self.spec.terms)
-        return LaplaceForm(terms, self.integral.family.dispersed)
+        return LaplaceForm(terms, tuple(self.integral.family.extra_names))
 
     def data(self) -> dict[str, object]:
         terms = self.spec.terms
         constant = sum(term.z.shape[1] * term.between.constant for term in terms)
         return terms_data(terms) | {"constant": constant, "integral": self.integral.afresh()}
 
+    @cached_property
+    def _point_data(self) -> Data:
+        return Data(terms_data(self.spec.terms))
+
     def point(self, params: np.ndarray) -> np.ndarray:
-        return self.form.point(self.spec.working(params), Data(terms_data(self.spec.terms)))
+        return self.form.point(self.spec.working(params), self._point_data)
 
     def starts(self, fixed: Fixed, priors: Priors | None) -> list[np.ndarray]:
         """The overall rate everywhere, and moderate variances."""
@@ -68,7 +73,7 @@ class LaplaceLikelihood(Likelihood):
         free = [
             j not in fixed and not (priors and is_proper(priors[n])) for j, n in enumerate(names)
         ]
-        require_overlap(spec.design, self.integral.family, spec.trials, np.array(free, bool))
+        require_overlap(spec.design, spec.seen, self.integral.counts, np.array(free, bool))
         start = np.concatenate([parameter.first_guess(0.3) for parameter in spec.parameters])
         level = overall_level(spec) * self.integral.x.mean(axis=0)
         start[spec.places["beta"]] = spec.coefficients.change @ level
@@ -85,15 +90,22 @@ class LaplaceLikelihood(Likelihood):
             integral.x,
             spec.coefficients.inverse_change,
             design_matrix([term.on_rows(spec.seen) for term in spec.terms], len(spec.seen)),
-            *integral.family.slopes(integral.y, mode.eta, *integral.given(point))[:2],
+            *integral.counts.slopes(mode.eta, integral.family.extras(point))[:2],
         )
         return joint_posterior(spec, values, at, priors)
 
     def residuals(self, params: np.ndarray) -> np.ndarray:
-        integral, found = self.integral.afresh(), np.full(len(self.spec.design.y), np.nan)
-        rates = integral.family.rate(integral.mode(self.point(params)).eta)
-        found[self.spec.seen] = integral.y - integral.trials * rates
+        integral, found = self.integral.afresh(), self.spec.design.y.copy()
+        eta, family = integral.mode(self.point(params)).eta, integral.family
+        found[self.spec.seen] -= family.mean(eta, integral.counts.trials, family.extras(params))
         return found
+
+    def at_mode(self, params: np.ndarray, cov: np.ndarray) -> Component:
+        """The normal distribution of the effects that a fit takes, where beta has covariance cov."""
+        integral, point = self.integral.afresh(), self.point(params)
+        eta = integral.mode(point).eta
+        first, second, _ = integral.counts.slopes(eta, integral.family.extras(point))
+        return Component(params, cov, Sites(second, first + second * (eta - integral.offset)))
 
     def pointwise(self, params: np.ndarray, effects: np.ndarray) -> DrawnEffects:
         return DrawnEffects(self.spec, params, effects)

@@ -41,7 +41,7 @@ class MarginalForm(IntegratedForm):
             total += log_jacobian(factors.errors, values, data.within("errors"))
             total -= (data("half_counts", 1) * pt.log(factors.noise(values, data))).sum()
         for j, term in enumerate(factors.terms):
-            if term.between.variable is not None:
+            if term.between.variables:
                 total += term.shape.size * log_jacobian(
                     term.between, values, data.within(f"term{j}")
                 )
@@ -132,21 +132,29 @@ class MarginalLikelihood(Likelihood):
 
         Returns the estimate, its covariance, and its slope in each parameter of a lag.
         """
-        spec, system = self.spec, self._with_flat_beta
-        own, data = np.arange(system.size - system.border, system.size - 1), Data(system.data())
+        spec, (mean, precision) = self.spec, self.normal_equations(params)
         lag = range(0) if spec.lag is None else range(len(params))[spec.places[spec.lag.variable]]
-
-        def estimate(params: np.ndarray) -> np.ndarray:
-            shift = params[lag] @ data("lag_slopes") if lag else 0
-            return system.solver.at(params).stationary_point()[own] + data("least_squares") - shift
-
-        places = system.solver.pattern.places(own[:, None], own)
-        mean, cov = estimate(params), system.solver.at(params).inverse(border=1)[places]
-        slopes = np.zeros((len(lag), len(own)))
+        slopes = np.zeros((len(lag), len(mean)))
         for slope, j in zip(slopes, lag, strict=True):
             step = -1e-4 * np.copysign(spec.lag.unit, params[j])  # type: ignore[union-attr]
-            slope[:] = (estimate(params + step * (np.arange(len(params)) == j)) - mean) / step
-        return mean, cov, slopes
+            beside = params + step * (np.arange(len(params)) == j)
+            slope[:] = (self.normal_equations(beside)[0] - mean) / step
+        return mean, np.linalg.inv(precision), slopes
+
+    def normal_equations(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same estimate and its precision, from one factorisation."""
+        spec, system = self.spec, self._with_flat_beta
+        own, data = np.arange(system.size - system.border, system.size - 1), Data(system.data())
+        factor = system.solver.at(params)
+        shift = (
+            0 if spec.lag is None else params[spec.places[spec.lag.variable]] @ data("lag_slopes")
+        )
+        # beta is eliminated last, so the end of the factor is that of its precision.
+        lower = np.tril(factor.values[factor.pattern.places(own[:, None], own)], -1) + np.eye(
+            len(own)
+        )
+        mean = factor.stationary_point()[own] + data("least_squares") - shift
+        return mean, lower * factor.pivots[own] @ lower.T
 
     def _level_data(self) -> dict[str, object]:
         errors = self.spec.dependence.errors
@@ -159,8 +167,11 @@ class MarginalLikelihood(Likelihood):
         inverted = errors.sums_to_covariance
         found: dict[str, object] = {"errors.sums": sums / len(errors.diagonal) ** (2 * inverted)}
         for j, term in enumerate(self.spec.terms):
-            found[f"term{j}.sums"] = [summand.middle.sum() for summand in term.between.summands()]
-            found[f"term{j}.level"] = term.z[:, 0].mean() ** 2
+            sums = np.array([summand.middle.sum() for summand in term.between.summands()])
+            # A term that sums to zero has no level of its own.
+            free = not term.constraints.number
+            found[f"term{j}.sums"] = sums if free else np.eye(len(sums))[0]
+            found[f"term{j}.level"] = free * term.z[:, 0].mean() ** 2
         return found
 
     def posterior(

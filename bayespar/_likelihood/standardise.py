@@ -15,6 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
+from bayespar._algebra.constraints import Constraints
 from bayespar._algebra.data import Data, Numeric, pack, prefixed
 from bayespar._graph.sparse_ops import Colour, matrix_data, times
 from bayespar._logdet import factorise
@@ -41,6 +42,13 @@ class Expansion(NamedTuple):
     a: sparse.csr_array
     first: np.ndarray
     second: np.ndarray
+
+
+def faint_prior(at: Expansion, constraints: Constraints) -> sparse.csr_array:
+    """A precision for constrained effects, a thousandth of the data's, so that their level has one."""
+    shares, information = constraints.matrix.power(2), at.a.power(2).T @ at.second
+    each = (shares @ information).clip(1e-3 * information.mean() if len(information) else 0)
+    return sparse.diags_array(1e-3 * (each @ (shares > 0)), format="csr")
 
 
 def standardise(z: Numeric, weights: Numeric, data: Data) -> tuple[Numeric, Numeric]:
@@ -91,21 +99,24 @@ def standardising_data(
     summands: Sequence[sparse.csr_array],
     weights: np.ndarray,
     prior: tuple[np.ndarray, np.ndarray],
+    constraints: Constraints,
 ) -> dict[str, object]:
     """What `standardise` asks for. `prior` is the precision of beta, and that times its mean.
 
     B shears the effects along their mode's slope in beta, and whitens beta. So at these `weights`
-    the two are independent, and nothing is lost by cutting the factor.
+    the two are independent, and nothing is lost by cutting the factor. The effects move freely
+    along any constraints, which `constrain` then imposes.
     """
     beta, effects, x, triangle, a, first, second = at
     k, m, inverse = len(beta), len(effects), np.linalg.inv(triangle)
     none = sparse.csr_array((m, m))
     own = sum((weight * term for weight, term in zip(weights, summands, strict=True)), none)
-    of_effects, shift = sparse.csr_array(a.T @ (a * second[:, None])), np.zeros((m, k))
+    faint, shift = faint_prior(at, constraints), np.zeros((m, k))
+    of_effects = sparse.csr_array(a.T @ (a * second[:, None]) + faint)
     if m:
         shift = -factorise(own + of_effects, symmetric=True).solve(a.T @ (second[:, None] * x))
     moved, of_beta = x + a @ shift, inverse.T @ prior[0] @ inverse
-    of_gamma = moved.T @ (second[:, None] * moved) + of_beta
+    of_gamma = moved.T @ (second[:, None] * moved) + of_beta + shift.T @ (faint @ shift)
     root = np.linalg.cholesky(of_gamma + shift.T @ (own @ shift)).T
     axes = np.linalg.inv(root)
     structure = sum((abs(term) for term in summands), abs(a).T @ abs(a))
@@ -134,7 +145,7 @@ def standardising_data(
         return matrix[pattern["below"], pattern["owners"]]
 
     pull = first @ moved + (prior[1] - prior[0] @ beta) @ inverse @ axes
-    cross = a.T @ (second[:, None] * moved)
+    cross = a.T @ (second[:, None] * moved) + faint @ shift
     terms = [values(of_effects, cross, axes.T @ of_gamma @ axes, [a.T @ first, pull])]
     for term in summands:
         pull = -(term @ effects)

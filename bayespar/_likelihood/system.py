@@ -7,7 +7,8 @@ The errors are linear in v = (u, the missing responses, 1):
 Minus twice the log joint density is v' M v plus constants, with M = C' Q C / sigma2 plus the
 precision of u. One factorisation of M integrates v out, and gives its distribution given y. Where
 Q is dense and its inverse R is sparse, M = [[-sigma2 R, C], [C', the precision of u]] does the
-same, on the rows that have a response. Each entry of M is a polynomial in one vector of factors.
+same, on the rows that have a response. Constraints on u add their multipliers to v. Each entry of M
+is a polynomial in one vector of factors.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ from bayespar._spec.terms import (
     TermForm,
     Values,
     by_rows,
+    constraints_of,
     precision_data,
     starts,
     terms_data,
@@ -102,7 +104,8 @@ class System:
             len(seen if self.factors.inverted else self.missing)
         )
         self.border = 1 + restricted * x.shape[1]
-        self.size = self.effects + len(self._unknown) + self.border
+        self.constraints = constraints_of(spec.terms)
+        self.size = self.effects + len(self._unknown) + self.constraints.number + self.border
         guess = {p.name: p.first_guess(1.0) for p in spec.parameters}
         parts = self.factors.parts(guess, Data(self.data()))
         self._first = dict(
@@ -167,7 +170,8 @@ class System:
     @cached_property
     def entries(self) -> Entries:
         """The lower triangle of M."""
-        spec, found = self.spec, []
+        spec = self.spec
+        found = [Entries.of(*self.constraints.entries(self.effects + len(self._unknown)))]
         for j, (term, first) in enumerate(zip(spec.terms, starts(spec.terms), strict=False)):
             for t, summand in enumerate(term.between.summands()):
                 own = sparse.kron(summand.middle, sparse.eye_array(term.z.shape[1]), "coo")
@@ -210,6 +214,7 @@ class System:
         """That of each pivot but the last."""
         signs = np.ones(self.size)
         signs[self._unknown] = -1 if self.factors.inverted else 1
+        signs[pattern.multipliers] = -1
         return signs[pattern.order][:-1]
 
 
@@ -220,7 +225,7 @@ class Solver:
         self.system, entries = system, system.entries
         ends = zip((entries.rows, entries.columns), wanted or [np.zeros(0, int)] * 2, strict=True)
         rows, columns = map(np.concatenate, ends)
-        self.pattern = Pattern(system.size, rows, columns, system.border)
+        self.pattern = Pattern(system.size, rows, columns, system.border, system.constraints)
         places = self.pattern.places(entries.rows, entries.columns)
         self.assembly = entries.collect(places, len(self.pattern))
         self.signs = system.signs(self.pattern)

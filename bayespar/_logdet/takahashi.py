@@ -28,7 +28,7 @@ def inverse_entries(
     triangles = [lower] if upper is None else [lower, upper]
     for triangle in triangles:
         seed = seed + sp.csc_array(triangle, dtype=bool)
-    starts, index = _close(seed.indptr.astype(np.int64), seed.indices.astype(np.int32))
+    starts, index = filled(seed.indptr.astype(np.int64), seed.indices.astype(np.int32))
     del seed
     values = [
         _spread(starts, index, t.indptr.astype(np.int64), t.indices.astype(np.int32), t.data)
@@ -50,7 +50,7 @@ def inverse_entries(
 
 
 @jit()
-def _close(seed_starts: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def filled(seed_starts: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The strictly lower pattern after elimination: each column passes its rows to its parent."""
     size = seed_starts.size - 1
     starts, index = np.zeros(size + 1, np.int64), np.empty(seed.size + size, np.int32)

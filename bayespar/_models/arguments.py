@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design, build_design
+from bayespar._design.calls import on_map, term_calls
 from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.places import names_columns, points_by_id, unit_points
 from bayespar._errors import InputError, choose, examples
 from bayespar._logdet import METHODS
-from bayespar._spec.families import check_family
+from bayespar._spec.families import FAMILIES, check_family
 from bayespar._spec.options import Options
-from bayespar._spec.terms import column_of, on_map, term_calls
 from bayespar._weights import Points, Weights, align, as_weights
 from bayespar._weights.ids import match
 
@@ -42,7 +42,11 @@ def read_design(
     for name in trials:
         require_column(table, name, "trials")
     for call in term_calls(formula):
-        require_column(table, column_of(call), f"{call.name}()")
+        for name in call.columns:
+            require_column(table, name, f"{call.kind}()")
+    bounds = [end for end in options.censored or () if isinstance(end, str)]
+    for name in bounds:
+        require_column(table, name, "censored")
     if options.family != "gaussian" and not (
         isinstance(options.covariance, str) and options.covariance == "general"
     ):
@@ -59,6 +63,8 @@ def read_design(
         weights,
         missing="drop" if missing == "drop" else "raise",
         keep=[*trials, *keep],
+        optional=bounds,
+        zero_exposure=options.family in FAMILIES and FAMILIES[options.family].link == "log",
         unobserved=options.family != "gaussian" or missing == "integrate",
         **arguments,
     )
@@ -75,7 +81,7 @@ def with_places(
 ) -> Options:
     """The options, with the places that a DCAR's directions need."""
     ids = unit_ids(data, id)
-    calls = [call for call in on_map(design.formula) if call.name == "dcar"]
+    calls = [call for call in on_map(design.formula) if call.kind == "dcar"]
     if options.errors == "dcar":
         points = unit_points(coords, geographic, data, ids, design.ids)
         options = replace(
@@ -86,7 +92,7 @@ def with_places(
     if coords is not None and not names_columns(coords):
         return replace(options, unit_points=points_by_id(coords, geographic, options.unit_weights))
     rows = unit_points(coords, geographic, data, ids, design.ids)
-    units = design.frame[column_of(calls[0])]
+    units = design.frame[calls[0].column]
     return replace(options, unit_points=_mean_places(rows, units, options.unit_weights))
 
 
@@ -135,6 +141,6 @@ def require_consistent(
             "error_weights= is for the errors of a model with a lag (SAC). Leave it out."
         )
     sectors = {key: options.changed().get(key) for key in ("directions", "rotation", "region")}
-    directional = options.errors == "dcar" or any(call.name == "dcar" for call in on_map(formula))
+    directional = options.errors == "dcar" or any(call.kind == "dcar" for call in on_map(formula))
     if not directional and (idle := [key for key, v in (given | sectors).items() if v is not None]):
         raise InputError(f"{idle[0]}= is for a DCAR or a dcar() term. Leave it out.")

@@ -68,6 +68,11 @@ def _term_facts(spec: Spec) -> list[tuple[str, str]]:
             counts = f"{len(sizes):,} of {sizes.min():,} to {sizes.max():,} units"
             found.append(("Groups", f"{name}: {counts}, {' and '.join(forms)} covariance"))
         elif terms[0].variance != "sigma2":
+            if terms[0].z.shape[1] > 1:
+                found.append(
+                    ("Term", f"{name}: {terms[0].size + 2} cubic B-splines, with a penalty")
+                )
+                continue
             sizes = np.bincount(terms[0].codes, minlength=len(terms[0].levels))
             rows = " to ".join(f"{size:,}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
             found.append(("Term", f"{name}: {len(sizes):,} levels of {rows} rows"))

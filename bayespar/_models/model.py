@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayespar._analysis import effects
+from bayespar._analysis import effects, risks
 from bayespar._analysis.impacts import impacts
 from bayespar._analysis.predict import predict
 from bayespar._analysis.profiles import Profile
@@ -41,6 +41,7 @@ from bayespar._models.results import (
 from bayespar._models.saving import save
 from bayespar._results.assumptions import for_result
 from bayespar._results.fit import Fit, normal_quantile
+from bayespar._spec.censoring import read_censored
 from bayespar._spec.checks import checked_spec
 from bayespar._spec.options import Options
 from bayespar._spec.spec import Spec
@@ -76,6 +77,7 @@ class Model:
         logdet: str = "auto",
         case_weights: str | ArrayLike | None = None,
         trials: str | int | None = None,
+        censored: tuple[str | float, str | float] | None = None,
         context: Mapping[str, object] | None = None,
         covariance: Any = "general",
         error_weights: object = None,
@@ -132,6 +134,7 @@ class Model:
         data = as_table(data)
         options = Options(family, trials, priors, logdet, lag, errors, covariance=covariance)
         options = replace(options, directions=directions, rotation=rotation, region=region)
+        options = replace(options, censored=read_censored(censored, family))
         given = {"error_weights": error_weights, "coords": coords, "geographic": geographic}
         arguments.require_consistent(type(self).__name__, formula, options, weights, **given)
         design, options = arguments.read_design(
@@ -356,6 +359,40 @@ class Model:
         normal_quantile(alpha)
         with self._estimator.working():
             return effects.term_effects(self._estimator, uncertainty(self, result), term, alpha)
+
+    def rate_ratios(
+        self, result: Result | Given, alpha: float = 0.05, *, per: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """exp(beta per): each term's `ratio` of rates, or on a logit link of odds, with an interval.
+
+        It is the estimate, or the posterior median. `per` gives a term another step than 1, as in
+        `{"pm10": 10}`. A field can absorb a covariate that varies smoothly, so `without_field` and
+        its interval come from the same model without its fields, by maximum likelihood.
+        """
+        normal_quantile(alpha)
+        with self._estimator.working():
+            return risks.rate_ratios(self._spec, uncertainty(self, result), alpha, per)
+
+    def relative_risks(
+        self,
+        result: Result | Given,
+        alpha: float = 0.05,
+        *,
+        threshold: float = 1.0,
+        reference: float | None = None,
+    ) -> pd.DataFrame:
+        """risk = rate / reference, and adjusted = exp(b - mean(b)): a table by row.
+
+        `reference` is by default the overall observed rate. Pass 1 where the exposure is the cases
+        expected at an outside standard. b is all that the terms add apart from covariates, so
+        `adjusted` is the risk that those leave unexplained; on a logit link it is a ratio of odds.
+        Each is a mean, with columns such as `risk_sd`, `risk_lower` and `risk_upper`, and
+        `risk_exceedance` for the probability that it is above `threshold`.
+        """
+        normal_quantile(alpha)
+        with self._estimator.working():
+            known = uncertainty(self, result)
+            return risks.relative_risks(self._estimator, known, alpha, threshold, reference)
 
     def _profile(self, fit: Result) -> Profile:
         require_same_response(self, fit)

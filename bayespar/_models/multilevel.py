@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespar._columns import as_table
 from bayespar._design import Design
+from bayespar._design.calls import on_map
 from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.places import names_columns, unit_points
 from bayespar._errors import InputError, choose, require_count
@@ -15,11 +16,11 @@ from bayespar._estimate.estimator import Estimator
 from bayespar._models import arguments
 from bayespar._models.model import Model
 from bayespar._precision.links import cut, inverse_distance
+from bayespar._spec.censoring import read_censored
 from bayespar._spec.checks import checked_spec
 from bayespar._spec.errors import innermost
 from bayespar._spec.families import check_family
 from bayespar._spec.options import SERIES, SPATIAL, Options
-from bayespar._spec.terms import on_map
 from bayespar._weights import Points, as_weights
 
 _LATENT = ("iid", "sar", "car", "dcar")
@@ -59,6 +60,7 @@ class Multilevel(Model):
         group_errors: str = "sar",
         eigenvectors: int | None = None,
         trials: str | int | None = None,
+        censored: tuple[str | float, str | float] | None = None,
         context: Mapping[str, object] | None = None,
     ) -> None:
         """The arguments that are not listed here are those of `Model`.
@@ -105,6 +107,7 @@ class Multilevel(Model):
             group_weights=None if group_weights is None else as_weights(group_weights),
             group_errors=group_errors,
             eigenvectors=eigenvectors,
+            censored=read_censored(censored, family),
         )
         _require_consistent(errors, formula, weights, coords, options)
         named = {"coords": options.coords or [], "order": [] if order is None else [order]}
@@ -182,7 +185,7 @@ def _require_consistent(
 ) -> None:
     """Refuse an argument that the rest would leave without effect, or a missing one."""
     gaussian = options.family == "gaussian"
-    if any(call.name == "dcar" for call in on_map(formula)):
+    if any(call.kind == "dcar" for call in on_map(formula)):
         raise InputError("Multilevel has no arguments for the directions of dcar(). Use Model.")
     if not gaussian:
         for name in (name for name in _GAUSSIAN_ONLY if name in options.changed()):

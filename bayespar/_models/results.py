@@ -10,7 +10,13 @@ import xarray as xr
 from bayespar._analysis.uncertainty import Estimated, Sampled, Uncertainty
 from bayespar._errors import InputError, examples
 from bayespar._estimate import posterior
-from bayespar._estimate.posterior import arrays_of, pointwise_of, stack, stack_effects
+from bayespar._estimate.posterior import (
+    arrays_of,
+    derived_effects,
+    pointwise_of,
+    stack,
+    stack_effects,
+)
 from bayespar._likelihood.base import Fixed
 from bayespar._results.fit import Fit
 from bayespar._spec.charts import deepest_point
@@ -104,6 +110,8 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
         labels = group.attrs.get("model", model._title), group.attrs.get("kind", model._kind)
         if (*labels, terms) != (model._title, model._kind, spec.design.names):
             raise InputError(_ANOTHER)
+        if derived_effects(result):
+            return Sampled(stack(spec, arrays), integrated=True)
         return Sampled(stack(spec, arrays), stack_effects(spec, arrays))
     if not isinstance(result, Mapping | pd.Series) or isinstance(result, xr.DataTree):
         raise InputError(
@@ -116,15 +124,14 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
 
 def require_same_response(model: "Model", result: Result) -> None:
     """Refuse what is not a fit or a posterior of this model and this response."""
-    y = model._design.y
     if isinstance(result, Fit):
-        theirs = result.model._design.y
+        theirs = result.model._design.y[result._spec.seen]
     elif "observed_data" in getattr(result, "children", ()):
         theirs = result["observed_data"]["y"].to_numpy()
     else:
         raise InputError("Pass what this model's fit() or sample() returned.")
     uncertainty(model, result)
-    if not np.array_equal(y[~np.isnan(y)], theirs[~np.isnan(theirs)]):
+    if not np.array_equal(model._design.y[model._spec.seen], theirs, equal_nan=True):
         raise InputError("That result is of another response. Ask the model that gave it.")
 
 
@@ -152,7 +159,7 @@ def require_own(model: "Model", result: Result) -> None:
         labels = result["posterior"].attrs
         seen = next(iter(result["observed_data"].data_vars.values())).to_numpy()
         own = (labels.get("model"), labels.get("formula")) == (model._title, design.formula)
-        own = own and np.array_equal(seen, design.y[~np.isnan(design.y)])
+        own = own and np.array_equal(seen, design.y[model._spec.seen], equal_nan=True)
         own = (
             own
             and stack(model._spec, arrays_of(result)).size > 0

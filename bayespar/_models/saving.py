@@ -9,7 +9,14 @@ import xarray as xr
 import bayespar
 from bayespar._errors import InputError
 from bayespar._estimate import posterior
-from bayespar._estimate.posterior import arrays_of, held_densities, log_prior, pointwise_groups
+from bayespar._estimate.posterior import (
+    arrays_of,
+    derived_effects,
+    drawn_effects,
+    held_densities,
+    log_prior,
+    pointwise_groups,
+)
 from bayespar._models.results import Result, require_own
 from bayespar._results.fit import Fit
 from bayespar._spec.checks import checked_spec
@@ -37,6 +44,12 @@ def save(model: "Model", result: Result, path: str | os.PathLike[str]) -> None:
             if own and any(v.size > posterior.STORED_VALUES for v in tree[name].data_vars.values()):
                 left_out[name] = int(tree[name].attrs.get("seed", 0))
                 del tree[name]
+        effects = derived_effects(tree)
+        if (
+            sum(tree["posterior"][n].size for n in effects if n in tree["posterior"])
+            > posterior.STORED_VALUES
+        ):
+            tree["posterior"] = tree["posterior"].to_dataset().drop_vars(effects, errors="ignore")
     name = type(model).__name__
     if getattr(bayespar, name, None) is not type(model):
         raise InputError(
@@ -80,6 +93,12 @@ def load(
         stored = tree["log_likelihood"].get("y") if "log_likelihood" in tree.children else None
         if isinstance(stored, xr.DataArray) and stored.dims == ("chain", "draw", "unit"):
             tree["log_likelihood"]["y"] = held_densities(model._spec, stored)
+        if (effects := derived_effects(tree)) and not tree["posterior"].data_vars.keys() & set(
+            effects
+        ):
+            seed = int(tree["posterior"].attrs["seed"])
+            drawn = drawn_effects(model._estimator, arrays_of(tree), axes, seed)
+            tree["posterior"] = tree["posterior"].to_dataset().assign(drawn.data_vars)
         for name, seed in document["on_demand"].items():
             tree[name] = pointwise_groups(model._estimator, arrays_of(tree), axes, seed)[name]
         for name, stored in (

@@ -1,5 +1,6 @@
 """What every precision Q(theta) provides. The base class is independence."""
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from bayespar._algebra.constraints import Constraints
 from bayespar._algebra.data import Data, Numeric
 from bayespar._errors import InputError, choose
 from bayespar._logdet import METHODS, Determinant, determinant
@@ -40,6 +42,18 @@ class Summand(NamedTuple):
     units: np.ndarray | slice = slice(None)
 
 
+class Extrapolation(NamedTuple):
+    """New levels are sum(weight * u[place]) over `pieces`, plus independent noise of `variance`.
+
+    Weights and variances have a row for each draw, or one for all. In a product, the variance is a
+    share of that which its first factor has at `units`.
+    """
+
+    pieces: list[tuple[np.ndarray, np.ndarray]]
+    variance: np.ndarray
+    units: np.ndarray | None = None
+
+
 class Precision:
     """u ~ N(0, sigma2 Q(theta)^-1), with
 
@@ -63,11 +77,28 @@ class Precision:
     couplings: tuple[sparse.csr_array, ...] = ()
     """Q = F' (diag(diagonal) - sum_k theta_k couplings_k) F, F = I - sum_k theta_k filters_k."""
 
+    on_bound = "Look for a trend that the formula leaves out."
+    """What to tell a user whose estimate lies on a bound."""
+
     sums_to_covariance = False
     """Whether `summands` give the inverse of Q, because that is the sparse one."""
 
     def __init__(self, case_weights: np.ndarray) -> None:
         self.diagonal = case_weights
+
+    @property
+    def constraints(self) -> Constraints:
+        """What u must satisfy. Q and its determinant are then those within the constraints."""
+        return Constraints.none(len(self.diagonal))
+
+    @property
+    def factors(self) -> list[tuple["Precision", int]]:
+        """Those of a product, or itself, with the number of times that each determinant counts."""
+        return [(self, 1)]
+
+    def replaced(self, others: Mapping["Precision", "Precision"]) -> "Precision":
+        """The same, with others in the place of some `factors`."""
+        return others.get(self, self)
 
     def summands(self) -> list[Summand]:
         """Fixed sparse matrices that, weighted by `coefficients`, sum to Q."""
@@ -222,14 +253,9 @@ class Precision:
         """sigma2 over the variance of each innovation."""
         return self.diagonal
 
-    def extrapolation(
-        self, theta: np.ndarray, known: np.ndarray, new: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For levels that were not fitted, a place among those `known` and the correlation with it.
-
-        Given that level, a new one is independent of the other known ones. theta has rows of draws.
-        """
-        return np.zeros(len(new), int), np.zeros((len(theta), len(new)))
+    def extrapolation(self, theta: np.ndarray, known: np.ndarray, new: np.ndarray) -> Extrapolation:
+        """The levels at `new`, given the fitted ones at `known`. theta has rows of draws."""
+        return Extrapolation([], np.ones((1, len(new))))
 
     def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Arrays L and R, (T, p, c), such that Z' Q Z = (sum_t phi_t L_t)' (sum_t phi_t R_t).
@@ -255,6 +281,23 @@ class Precision:
             return np.zeros((1, 0)), np.ones((len(draws), 1))
         nodes, weights = lagrange(draws[:, 0], degree=2)
         return nodes[:, None], weights
+
+
+class Share(Precision):
+    """A precision with one parameter from 0 up to 1, which it may reach if it is `closed`."""
+
+    size, closed = 1, False
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[0.0, 1.0]])
+
+    @property
+    def artificial(self) -> np.ndarray:
+        return np.zeros(2, bool)
+
+    def reach(self, theta: np.ndarray) -> np.ndarray:
+        return np.where(theta < 0, np.inf, theta * (1 - 1e-15 * self.closed)).max(axis=-1)
 
 
 class OneMatrix(Precision):

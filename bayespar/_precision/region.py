@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bayespar._errors import InputError
-from bayespar._precision.base import Precision
+from bayespar._precision.base import Precision, Share
 
 MARGIN = 1e-7
 """How far inside a bound a search stops, as a part of the bound."""
@@ -68,9 +68,10 @@ class Region:
         for part, place in self.parts:
             if not (part.admits(theta[place]) or part.is_valid(theta[None, place])[0]):
                 edge = np.squeeze(theta[place] / part.reach(theta[place])).round(4)
+                keep = "between 0 and 1" if isinstance(part, Share) else f"nearer zero than {edge}"
                 raise InputError(
                     f"{part.variable} = {np.squeeze(theta[place])} lies outside the region in "
-                    f"which the model is valid. Keep it nearer zero than {edge}."
+                    f"which the model is valid. Keep it {keep}."
                 )
 
     @property

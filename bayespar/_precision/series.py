@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric
-from bayespar._logdet import factorise
-from bayespar._precision.base import OneMatrix, Precision, Summand, same
+from bayespar._precision.base import Extrapolation, OneMatrix, Precision, Summand, same
 from bayespar._precision.blockwise import Blockwise
 from bayespar._precision.moving_average import MovingAverage
 from bayespar._precision.sar import Simultaneous
+from bayespar._precision.summed import Summed
 from bayespar._weights import Weights
 
 _ONE = np.ones(1)
@@ -73,7 +73,7 @@ class RandomWalk(Precision):
         return self._series.innovations(_ONE, u)
 
 
-class Stationary(Blockwise):
+class Stationary(Blockwise, Summed):
     """Cov(u_s, u_t) = rho^|s - t|, over `steps` periods: AR(1) with variance 1.
 
     (1 - rho^2) Q is tridiagonal, and |Q| = (1 - rho^2)^(1 - steps).
@@ -100,24 +100,7 @@ class Stationary(Blockwise):
             return len(self.diagonal) == len(other.diagonal) and same(self.matrix, other.matrix)
         return super().contains(other)
 
-    def precision(self, theta: np.ndarray) -> sparse.csr_array:
-        each = zip(self.coefficients(theta, Data({})), self.summands(), strict=True)
-        return sparse.csr_array(sum(value * summand.middle for value, summand in each))
-
-    def precision_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self.precision(theta) @ u
-
-    def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
-        return self.precision(theta).diagonal()
-
-    def covariance_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return factorise(self.precision(theta), symmetric=True).solve(u)
-
-    def colour(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return factorise(self.precision(theta), symmetric=True).colour(z)
-
-    def extrapolation(
-        self, theta: np.ndarray, known: np.ndarray, new: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def extrapolation(self, theta: np.ndarray, known: np.ndarray, new: np.ndarray) -> Extrapolation:
         nearest = np.clip(new, known[0], known[-1])
-        return nearest - known[0], theta ** np.abs(new - nearest)
+        correlation = theta ** np.abs(new - nearest)
+        return Extrapolation([(nearest - known[0], correlation)], 1 - correlation**2)

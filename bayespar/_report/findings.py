@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayespar._areas import areas_of, formula_terms
+from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
 from bayespar._models.results import Result, uncertainty
 from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
-from bayespar._spec.terms import column_of, term_calls
 
 _QUICK_TO_REFIT = 1000
 
@@ -139,7 +139,7 @@ def term_tables(model: Model, result: Result, alpha: float = 0.05) -> dict[str, 
 
 def with_levels(table: pd.DataFrame, model: Model, rows: pd.DataFrame) -> pd.DataFrame:
     """A table by row, opened by the columns that give each row's area or period."""
-    names = dict.fromkeys(map(column_of, term_calls(model.formula)))
+    names = dict.fromkeys(n for c in term_calls(model.formula) for n in (c.column, c.time) if n)
     own = [n for n in names if n in rows and n not in (table.index.name, *table.columns)]
     return pd.DataFrame(rows[own]).reindex(table.index).join(table) if own else table
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayespar import __version__, plots
 from bayespar._areas import areas_of
+from bayespar._design.calls import on_map
 from bayespar._models.model import Model
 from bayespar._models.results import Result
 from bayespar._report.figures import drawn, intervals, traces
@@ -17,7 +18,6 @@ from bayespar._report.findings import Finding, estimates, has_rates, term_tables
 from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
-from bayespar._spec.terms import on_map
 from bayespar._weights.points import geometry_of
 from bayespar.plots._units import has_places
 
@@ -61,7 +61,7 @@ def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
 
 def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
     """A term's effects: a field's on its map and by size, and a series' in order."""
-    field = name.partition("(")[0] in {call.name for call in on_map(model.formula)}
+    field = name.partition("(")[0] in {call.kind for call in on_map(model.formula)}
     cover = f"{100 - 100 * alpha:g}%"
     note = f"Its effects, with {cover} intervals"
     note += f", on the scale of the {family.link} link." if (family := model._spec.family) else "."

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, examples, warn
+from bayespar._estimate.posterior import derived_effects
 from bayespar._precision.base import same
 from bayespar._progress import progress
 from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
@@ -25,7 +26,7 @@ _CHUNK = 5_000_000
 def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
     if isinstance(result, Fit):
         design = result._spec.design
-        return design.response, pd.Series(design.y, design.ids.astype(str)).dropna()
+        return design.response, pd.Series(design.y, design.ids.astype(str)).iloc[result._spec.seen]
     if not {"observed_data", "log_likelihood"} <= set(result.children):
         raise InputError(
             "A posterior lacks its observed data or log-likelihood. Pass what sample() returned."
@@ -40,7 +41,9 @@ def _require_one_response(results: Mapping[str, Any]) -> None:
     for label, (other_name, other) in others:
         if len(other) != len(y) or not other.index.isin(y.index).all():
             cause = f"different units ({len(y):,} and {len(other):,})"
-        elif not np.allclose(other.reindex(y.index), y, rtol=0, atol=1e-9 * y.std()):
+        elif not np.allclose(
+            other.reindex(y.index), y, rtol=0, atol=1e-9 * y.std(), equal_nan=True
+        ):
             cause = f"different responses ({name} and {other_name}, whose values differ)"
         else:
             continue
@@ -181,7 +184,10 @@ def _chunked_loo(posterior: xr.DataTree) -> Any:
     if terms.size <= _CHUNK or "unit" not in terms.dims:
         return az.loo(posterior, pointwise=True)
     draws = terms.sizes["chain"] * terms.sizes["draw"]
-    sizes = az.ess(posterior, method="mean").data_vars.values()
+    own = [
+        name for name in posterior["posterior"].data_vars if name not in derived_effects(posterior)
+    ]
+    sizes = az.ess(posterior, method="mean", var_names=own).data_vars.values()
     efficiency = (
         np.concatenate([*sizes], axis=None).mean() / draws if terms.sizes["chain"] > 1 else 1.0
     )

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -93,8 +93,8 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        """The number of units with a response."""
-        return int((~np.isnan(self._spec.design.y)).sum())
+        """The number of units with a response, or with bounds on it."""
+        return len(self._spec.seen)
 
     @property
     def _estimated(self) -> int:
@@ -136,8 +136,9 @@ class Fit:
             {"estimate": self.params, "std. error": self.bse, "z": self.tvalues, "p": self.pvalues}
         )
         table[f"{50 * alpha:g}%"], table[f"{100 - 50 * alpha:g}%"] = interval[0], interval[1]
-        # Zero is the bound of a variance, where the z test does not hold.
+        # Zero is the bound of a variance or a share, where the z test does not hold.
         table.loc[table.index.str.startswith(("sigma2", "var[", "dispersion")), ["z", "p"]] = np.nan
+        table.loc[self._spec.shares, ["z", "p"]] = np.nan
         facts = [
             *self.model._facts(),
             *self._estimate.facts,
@@ -202,6 +203,18 @@ class Fit:
     def term_effects(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
         """The effects of a term such as "car(area)", by unit: see `Model.term_effects`."""
         return self.model.term_effects(self, term, alpha)
+
+    def rate_ratios(
+        self, alpha: float = 0.05, *, per: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """exp(beta per), with and without any field: see `Model.rate_ratios`."""
+        return self.model.rate_ratios(self, alpha, per=per)
+
+    def relative_risks(
+        self, alpha: float = 0.05, *, threshold: float = 1.0, reference: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's risk, whole and adjusted for covariates: see `Model.relative_risks`."""
+        return self.model.relative_risks(self, alpha, threshold=threshold, reference=reference)
 
     def profile(
         self,

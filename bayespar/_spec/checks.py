@@ -6,16 +6,18 @@ import pandas as pd
 from bayespar._design import Design
 from bayespar._design.rank import require_full_rank, require_noise
 from bayespar._errors import InputError, examples
+from bayespar._spec.censoring import check_bounds
 from bayespar._spec.errors import innermost
 from bayespar._spec.options import Options
 from bayespar._spec.priors import given_priors
 from bayespar._spec.responses import check_response
 from bayespar._spec.spec import Spec
+from bayespar._spec.terms import Term
 
 
 def checked_spec(design: Design, options: Options) -> Spec:
     """The model, unless something in it has no meaning. Nothing here needs a fit."""
-    seen = ~np.isnan(design.y)
+    seen = ~np.isnan(design.y) & np.isfinite(design.offset)
     if not seen.any():
         raise InputError(f"{design.response} is missing for every unit. Give some responses.")
     for grouping in design.groups:
@@ -32,6 +34,9 @@ def checked_spec(design: Design, options: Options) -> Spec:
     spec = Spec.of(design, options)
     if spec.family is not None:
         check_response(design, spec.family, spec.trials)
+    if spec.censored.any():
+        counts = spec.counts[spec.censored]
+        check_bounds(counts.low, counts.high, design.ids[spec.censored])
     _require_distinct(spec)
     if spec.family is None:
         _require_replicates(spec)
@@ -72,6 +77,8 @@ def _require_replicates(spec: Spec) -> None:
     design = spec.design
     uneven = np.ptp(design.case_weights) > 0 or (spec.dependence.errors.size and not spec.groups)
     for term in spec.terms:
+        if not term.structured and not uneven and (term.z == 1).all():
+            _require_noise_apart(spec, term)
         if term.grouping is None:
             continue
         sizes = np.bincount(term.grouping.codes[spec.seen], minlength=len(term.grouping.levels))
@@ -87,6 +94,15 @@ def _require_replicates(spec: Spec) -> None:
                 "effects, so they cannot have a variance of their own. Leave them out, or "
                 '"sigma2" out of per_group.'
             )
+
+
+def _require_noise_apart(spec: Spec, term: Term) -> None:
+    if term.independent and np.bincount(term.codes[spec.seen]).max() == 1:
+        raise InputError(
+            f"With one Gaussian response for each unit, the independent part of {term.name} cannot "
+            f"be told from the errors. Use {term.name.replace('bym2', 'icar', 1)}: with the "
+            "errors, it is the same model."
+        )
 
 
 def require_information(spec: Spec) -> None:

@@ -6,9 +6,11 @@ With eta the linear predictor, each has the log-density
 
 where b is exp or log(1 + exp). Poisson has N = 1, and the binomial N = trials. The negative
 binomial, with variance mu + dispersion mu^2, has N = y + 1 / dispersion and shift log(dispersion).
+Zero inflation and censoring are sums of such densities: see `counts`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma, expit, logit
@@ -22,6 +24,13 @@ _LEAST = 1e-14
 """Added to a dispersion, so that zero gives Poisson's density."""
 
 
+class Extras(NamedTuple):
+    """A family's own parameters, each 0 where it has none. `inflation` is P(an extra zero)."""
+
+    inflation: np.ndarray | float = 0.0
+    dispersion: np.ndarray | float = 0.0
+
+
 @dataclass(frozen=True)
 class Family:
     """A response's distribution given eta. `spread` is a large effect on the scale of its link."""
@@ -31,6 +40,18 @@ class Family:
     spread: float
     dispersed: bool = False
     has_trials: bool = False
+    inflated: bool = False
+
+    @property
+    def extra_names(self) -> list[str]:
+        """Its own parameters, which are a model's last."""
+        return ["zero_inflation"] * self.inflated + ["dispersion"] * self.dispersed
+
+    def extras(self, params: np.ndarray) -> Extras:
+        """From the end of one vector; or of several, as columns (..., 1)."""
+        ends = params if params.ndim == 1 else np.moveaxis(params, -1, 0)[..., None]
+        inflation = ends[-1 - self.dispersed] if self.inflated else 0.0
+        return Extras(inflation, ends[-1] if self.dispersed else 0.0)
 
     def rate(self, eta: Numeric) -> Numeric:
         """The inverse of the link."""
@@ -40,10 +61,14 @@ class Family:
         """The link."""
         return np.log(rate) if self.link == "log" else logit(rate)
 
-    def variance(self, eta: Numeric, trials: Numeric, dispersion: Numeric) -> Numeric:
+    def mean(self, eta: Numeric, trials: Numeric, extras: Extras) -> Numeric:
+        """E[y | eta]."""
+        return (1 - extras.inflation) * trials * self.rate(eta)
+
+    def variance(self, eta: Numeric, trials: Numeric, extras: Extras) -> Numeric:
         """Var[y | eta]."""
-        rate = self.rate(eta)
-        return rate + dispersion * rate**2 if self.link == "log" else trials * rate * expit(-eta)
+        spread = 1 + sum(extras) * self.rate(eta) if self.link == "log" else expit(-eta)
+        return self.mean(eta, trials, extras) * spread
 
     def constant(
         self, y: Numeric, trials: Numeric, dispersion: Numeric, math: Functions = NUMPY
@@ -81,7 +106,7 @@ class Family:
         return y - trials * p, trials * p * q, trials * p * q * (q - p)
 
     def dispersion_slopes(
-        self, y: Numeric, eta: Numeric, dispersion: float
+        self, y: Numeric, eta: Numeric, dispersion: Numeric
     ) -> tuple[Numeric, Numeric, Numeric]:
         """Derivatives in the dispersion of the log-density and of the first two `slopes`."""
         size, shifted = 1 / (dispersion + _LEAST), eta + np.log(dispersion + _LEAST)
@@ -91,15 +116,17 @@ class Family:
         return size * own, size * (size * p - second), size * (third - size * p * (1 - p))
 
     def draw(
-        self, rng: np.random.Generator, eta: Numeric, trials: Numeric, dispersion: Numeric
+        self, rng: np.random.Generator, eta: Numeric, trials: Numeric, extras: Extras
     ) -> np.ndarray:
         """Responses with the shape of eta."""
         rate = self.rate(eta)
         if self.link == "logit":
             return rng.binomial(np.asarray(trials).astype(np.int64), rate)
         if self.dispersed:
-            dispersion = np.maximum(dispersion, 1e-30)
+            dispersion = np.maximum(extras.dispersion, 1e-30)
             rate = rate * rng.gamma(1 / dispersion, dispersion, np.shape(rate))
+        if self.inflated:
+            rate = rate * (rng.random(np.shape(rate)) >= extras.inflation)
         # A field beside the edge of its region can ask for more than an integer holds.
         return rng.poisson(np.minimum(rate, _LARGEST_MEAN))
 
@@ -125,6 +152,8 @@ FAMILIES = {
     for family in (
         Family("poisson", "log", 1.0),
         Family("negative_binomial", "log", 1.0, dispersed=True),
+        Family("zero_inflated_poisson", "log", 1.0, inflated=True),
+        Family("zero_inflated_negative_binomial", "log", 1.0, dispersed=True, inflated=True),
         Family("binomial", "logit", 2.5, has_trials=True),
         Family("bernoulli", "logit", 2.5),
     )

@@ -14,7 +14,8 @@ def contains_mean(outer: Design, inner: Design) -> bool:
     """Whether the outer design can give every mean that the inner one can."""
     if not outer.ids.equals(inner.ids):
         return False
-    wanted = np.column_stack([inner.x, inner.offset - outer.offset])
+    theirs, ours = (np.nan_to_num(design.offset, neginf=0) for design in (inner, outer))
+    wanted = np.column_stack([inner.x, theirs - ours])
     basis = np.linalg.qr(outer.x).Q
     left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
     return bool((left <= 1e-7 * np.linalg.norm(wanted, axis=0)).all())
@@ -33,10 +34,10 @@ def _refines(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _same_levels(outer: Term, inner: Term) -> bool:
     """Whether the outer term's levels can depend on each other as the inner one's do."""
-    if inner.between.size:
+    if not inner.independent:
         return np.array_equal(outer.codes, inner.codes) and outer.between.contains(inner.between)
     # A CAR's variances differ between levels even at rho = 0.
-    even = np.ptp(outer.between.diagonal[outer.codes]) == 0
+    even = np.ptp(outer.between.diagonal[outer.codes]) == 0 and not outer.constraints.number
     return even and _refines(outer.codes, inner.codes) and _refines(inner.codes, outer.codes)
 
 
@@ -71,6 +72,7 @@ def contains(outer: Spec, inner: Spec) -> bool:
         alike = ours is theirs and _refines(outer.variance_of, inner.variance_of)
     else:
         alike = ours.link == theirs.link and ours.dispersed >= theirs.dispersed
+        alike = alike and ours.inflated >= theirs.inflated
         alike = alike and np.array_equal(outer.trials, inner.trials)
     return (
         alike

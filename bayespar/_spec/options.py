@@ -17,7 +17,8 @@ class Options:
     With `within_groups`, the lag and the errors link only rows of one innermost group. `points`
     are the rows' places and `coords` the columns that held them. `unit_weights` and `unit_points`
     describe the units of fields such as `car(area)`, which need not be the rows. `links_cut`
-    counts the links between groups that were left out.
+    counts the links between groups that were left out. Where new rows follow the fitted ones, the
+    first `fitted_rows` alone set a term's periods, knots and scale.
     """
 
     family: str = "gaussian"
@@ -43,6 +44,8 @@ class Options:
     unit_weights: Weights | None = None
     unit_points: Points | None = None
     links_cut: int = 0
+    censored: tuple[str | float, str | float] | None = None
+    fitted_rows: int | None = None
 
     def changed(self) -> dict[str, object]:
         """Those that do not have their defaults, so that old files need no new option."""

@@ -89,15 +89,15 @@ class Coefficients(Parameter):
 
     name, dimension = "beta", "term"
 
-    def __init__(self, design: Design, conjugate: bool) -> None:
-        self.design, self.conjugate = design, conjugate
+    def __init__(self, design: Design, seen: np.ndarray, conjugate: bool) -> None:
+        self.design, self.seen, self.conjugate = design, seen, conjugate
         self.names = self.labels = list(design.names)
-        self.rows = int((~np.isnan(design.y)).sum())
+        self.rows = len(seen)
 
     @cached_property
     def inverse_change(self) -> np.ndarray:
-        x, y = self.design.x, self.design.y
-        return np.linalg.qr(x if self.rows == len(y) else x[~np.isnan(y)], "r") / np.sqrt(self.rows)
+        x = self.design.x
+        return np.linalg.qr(x if self.rows == len(x) else x[self.seen], "r") / np.sqrt(self.rows)
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -280,6 +280,41 @@ class Variance(Parameter):
                 mode_power=0.0 if rooted else 1.0 * conjugate if self.noise else 0.5,
             )
         ]
+
+
+class Probability(Parameter):
+    """A number from 0 up to 1, which `count` responses inform."""
+
+    def __init__(self, name: str, count: int) -> None:
+        self.name, self.names, self.count = name, [name], count
+
+    def _bounds(self, priors: Priors | None) -> np.ndarray:
+        return np.array([(0.0, 1.0) if priors is None else support(priors[self.name], 0, 1)])
+
+    def domain(self, priors: Priors | None) -> Domain:
+        return Interval()
+
+    def chart(self, fixed: Mapping[int, float], scale: float, priors: Priors | None) -> Chart:
+        bounds = inner_bounds(self._bounds(priors))
+        # The likelihood is finite at 0, where a prior's density may not be.
+        bounds[:, 0] *= priors is not None
+        return Sine(self.names, fixed, scale, bounds=bounds, counts=np.array([self.count]))
+
+    def first_guess(self, scale: float) -> np.ndarray:
+        return np.array([0.1])
+
+    def require_valid(self, natural: np.ndarray) -> None:
+        if not 0 <= natural[0] < 1:
+            raise InputError(f"{self.name} is a probability. Give at least 0, and less than 1.")
+
+    def rules(self) -> dict[str, Rule]:
+        return {self.name: rules.SHARE}
+
+    def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
+        return {self.name: given.get(self.name, Prior("Uniform", lower=0, upper=1))}
+
+    def variables(self, priors: Priors) -> list[Variable]:
+        return [Variable(self.name, [priors[self.name]], self._bounds(priors))]
 
 
 def one_of(given: Mapping[str, Prior], root: str, square: str) -> dict[str, Prior]:

@@ -37,6 +37,7 @@ _FAMILIES = {
     "InverseGamma": _Family(("alpha", "beta"), _HALF, "invgamma", lambda a, b: (a, 0, b)),
     "LogNormal": _Family(("mu", "sigma"), _HALF, "lognorm", lambda m, s: (s, 0, np.exp(m))),
     "ScaledNormal": _Family(("mu", "scale"), LINE, "norm"),
+    "PC": _Family(("u", "alpha"), _HALF, "expon", lambda u, alpha: (0, -u / np.log(alpha))),
     "Flat": _Family((), LINE),
     "HalfFlat": _Family((), _HALF),
     "LogFlat": _Family((), _HALF),
@@ -57,9 +58,10 @@ class Univariate(Protocol):
 class Prior:
     """p(parameter), named as in PyMC: `Prior("Normal", mu=0, sigma=1)`.
 
-    The family is any of PyMC's continuous distributions of one number, or one of two more:
-    `ScaledNormal(mu, scale)` is the conjugate N(mu, scale^2 sigma2) for a coefficient, and
-    `LogFlat` is flat on the logarithm.
+    The family is any of PyMC's continuous distributions of one number, or one of three more:
+    `ScaledNormal(mu, scale)` is the conjugate N(mu, scale^2 sigma2) for a coefficient, `LogFlat` is
+    flat on the logarithm, and `PC(u, alpha)` penalises complexity: P(sigma > u) = alpha for a
+    standard deviation or its variance, and P(rho < u) = alpha for BYM2's share.
     """
 
     __module__ = "bayespar"
@@ -84,7 +86,7 @@ class Prior:
         if not (np.isfinite(values).all() and self._is_valid()):
             raise InputError(
                 f"{family}{values} is not a distribution. Scales and shapes must be positive, "
-                "bounds in order, and every number finite."
+                "bounds in order, probabilities below 1, and every number finite."
             )
 
     def _is_valid(self) -> bool:
@@ -92,6 +94,8 @@ class Prior:
             return pymc_priors.is_valid(lambda: to_pymc(self))
         if self.family == "Uniform":
             return self._values[0] < self._values[1]
+        if self.family == "PC" and not self._values[1] < 1:
+            return False
         free = {"mu", *(["alpha"] if self.family == "Cauchy" else [])}
         return all(value > 0 or name in free for name, value in self.parameters.items())
 

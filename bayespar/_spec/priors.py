@@ -7,9 +7,10 @@ import numpy as np
 from bayespar._algebra.data import Data
 from bayespar._errors import InputError, examples
 from bayespar._spec.parameters import Defaults, Spatial
+from bayespar._spec.penalised import on_deviation
 from bayespar._spec.prior import Prior, as_prior, rounded
 from bayespar._spec.spec import Spec
-from bayespar._spec.variables import Priors, Variable
+from bayespar._spec.variables import MIXING, Priors, Variable
 
 _SLOPE, _LEVEL = 2.5, 5.0
 """Default widths for a standardised coefficient and the intercept, on a link's scale."""
@@ -30,11 +31,14 @@ def given_priors(spec: Spec) -> dict[str, Prior]:
                 f"There is a prior for {name!r}, which is not a parameter of this model. "
                 f"Use {examples(rules, most=15)}."
             )
-        found[name] = as_prior(value)
-        if not rules[name].allows(found[name]):
-            raise InputError(
-                f"{name} cannot have the prior {found[name]}. Use {rules[name].remedy}."
-            )
+        if not rules[name].allows(prior := as_prior(value)):
+            raise InputError(f"{name} cannot have the prior {prior}. Use {rules[name].remedy}.")
+        key = name
+        if prior.family == "PC" and rules[name] is not MIXING:
+            key, prior = on_deviation(name, prior)
+        if key in found:
+            raise InputError(f"There are two priors for {key}, or for its square. Keep one.")
+        found[key] = prior
     return found
 
 
@@ -43,6 +47,7 @@ def overall_level(spec: Spec) -> float:
     y, offset, family = spec.design.y[spec.seen], spec.design.offset[spec.seen], spec.family
     if family is None:
         return float((y - offset).mean())
+    y = spec.counts[spec.seen].typical
     if family.link == "log":
         return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset))
     share = (y.sum() + 0.5) / (spec.trials[spec.seen].sum() + 1)

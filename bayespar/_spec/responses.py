@@ -7,16 +7,17 @@ from scipy.linalg import null_space
 from bayespar._design import Design
 from bayespar._design.design import require_column
 from bayespar._errors import InputError, examples
+from bayespar._spec.counts import Counts
 from bayespar._spec.families import Family
 
 
-def _refuse(bad: np.ndarray, values: np.ndarray, ids: pd.Index, rule: str, remedy: str) -> None:
+def refuse(bad: np.ndarray, values: np.ndarray, ids: pd.Index, rule: str, remedy: str) -> None:
     if bad.any():
         found = (f"{value:g} (id {at})" for value, at in zip(values[bad], ids[bad], strict=True))
         raise InputError(f"{rule}, but there is {examples(found, int(bad.sum()), 3)}. {remedy}")
 
 
-def _not_counts(values: np.ndarray) -> np.ndarray:
+def not_counts(values: np.ndarray) -> np.ndarray:
     return ~((values >= 0) & (values < 2**53) & (values == np.round(values)))
 
 
@@ -27,7 +28,7 @@ def read_trials(trials: str | int | None, frame: pd.DataFrame) -> np.ndarray:
         trials = pd.to_numeric(frame[trials], errors="coerce").astype(float)
     values = np.full(len(frame), np.asarray(1 if trials is None else trials, float))
     rule = "trials must be whole numbers of at least 0"
-    _refuse(_not_counts(values), values, frame.index, rule, "Give each unit's total.")
+    refuse(not_counts(values), values, frame.index, rule, "Give each unit's total.")
     return values
 
 
@@ -42,26 +43,31 @@ def check_response(design: Design, family: Family, trials: np.ndarray) -> None:
     rule = f'For family="{family.name}", {design.response} must be'
     if family.name == "bernoulli":
         remedy = 'Recode it, or use family="binomial" with trials=.'
-        _refuse(seen & ~np.isin(design.y, (0, 1)), design.y, design.ids, f"{rule} 0 or 1", remedy)
+        refuse(seen & ~np.isin(design.y, (0, 1)), design.y, design.ids, f"{rule} 0 or 1", remedy)
     size = "trials=" if family.has_trials else "offset(log(exposure))"
     remedy = f"For a rate, give the count and {size}. Write a missing response as NaN."
-    _refuse(seen & _not_counts(design.y), design.y, design.ids, f"{rule} a count", remedy)
+    refuse(seen & not_counts(design.y), design.y, design.ids, f"{rule} a count", remedy)
+    rule_of_none = f"Where the exposure is 0, {design.response} must be 0 or missing"
+    refuse(
+        np.isinf(design.offset) & (design.y > 0), design.y, design.ids, rule_of_none, "Correct one."
+    )
     if family.has_trials:
         remedy = "trials= is the total of successes and failures."
-        _refuse(design.y > trials, design.y, design.ids, f"{rule} at most its trials", remedy)
+        refuse(design.y > trials, design.y, design.ids, f"{rule} at most its trials", remedy)
 
 
-def require_overlap(design: Design, family: Family, trials: np.ndarray, free: np.ndarray) -> None:
+def require_overlap(design: Design, seen: np.ndarray, counts: Counts, free: np.ndarray) -> None:
     """Refuse data whose likelihood rises for ever along some of the `free` coefficients.
 
     Such a direction leaves eta alone wherever y is inside its range, and elsewhere moves it only
     towards the end at which y lies. That is a linear programme.
     """
-    used = ~np.isnan(design.y) & (trials > 0)
-    y, x = design.y[used], design.x[np.ix_(used, free)]
+    counts, used = counts[counts.trials > 0], seen[counts.trials > 0]
+    x = design.x[np.ix_(used, free)]
     if not x.size:
         return
-    side = ((y == trials[used]) & (family.link == "logit")).astype(float) - (y == 0)
+    most = counts.trials if counts.family.link == "logit" else np.inf
+    side = (counts.high == most).astype(float) - (counts.low == 0)
     basis, triangle = np.linalg.qr(x)
     inside = np.linalg.qr(basis[side == 0], mode="r")
     directions = null_space(inside, 1e-9) if len(inside) else np.eye(x.shape[1])
@@ -69,7 +75,7 @@ def require_overlap(design: Design, family: Family, trials: np.ndarray, free: np
         return
     from scipy.optimize import linprog
 
-    gains = (side[:, None] * (basis @ directions))[side != 0] * np.sqrt(len(y))
+    gains = (side[:, None] * (basis @ directions))[side != 0] * np.sqrt(len(x))
     found = linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
     if found.success and (gains @ found.x).max() > 1e-4:
         moves = np.abs(np.linalg.lstsq(triangle, directions @ found.x)[0]) * np.abs(x).max(axis=0)

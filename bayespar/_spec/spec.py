@@ -9,16 +9,21 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design
+from bayespar._design.calls import on_map
 from bayespar._precision import Dependence, Precision, Region
+from bayespar._precision.base import Share
+from bayespar._spec.called import called_terms
+from bayespar._spec.censoring import bounds_of
+from bayespar._spec.counts import Counts
 from bayespar._spec.errors import innermost, make_dependence
 from bayespar._spec.families import FAMILIES, Family
 from bayespar._spec.group_covariance import GroupCovariance
 from bayespar._spec.options import Options
-from bayespar._spec.parameters import Coefficients, Parameter, Spatial, Variance
+from bayespar._spec.parameters import Coefficients, Parameter, Probability, Spatial, Variance
+from bayespar._spec.penalised import StructuredShare
 from bayespar._spec.responses import read_trials
 from bayespar._spec.terms import (
     Term,
-    called_terms,
     field_precision,
     field_term,
     group_terms,
@@ -46,7 +51,7 @@ class Spec:
 
     `groups` gives each row's innermost group and their labels, where the errors keep within them.
     Values of the parameters come as one natural vector, `params`, in the order of `names`; or as
-    `values`, a dict of working vectors.
+    `values`, a dict of working vectors. `withheld` marks missing responses that bounds must not fill.
     """
 
     design: Design
@@ -54,6 +59,7 @@ class Spec:
     dependence: Dependence
     terms: tuple[Term, ...]
     groups: tuple[np.ndarray, pd.Index] | None = None
+    withheld: np.ndarray | bool = False
 
     @classmethod
     def of(cls, design: Design, options: Options) -> Self:
@@ -74,9 +80,44 @@ class Spec:
         return self.dependence.lag
 
     @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's least and greatest count under `censored`, and whether those say anything."""
+        assert self.options.censored is not None and self.family is not None
+        most = self.trials if self.family.link == "logit" else np.inf
+        low, high = bounds_of(self.options.censored, self.design.frame, most)
+        return low, high, ((low != 0) | (high != most)) & ~np.asarray(self.withheld)
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Whether each row's response is known only by its bounds."""
+        missing = np.isnan(self.design.y)
+        return missing & (self.options.censored is not None and self.bounds[2])
+
+    @property
+    def unobserved(self) -> np.ndarray:
+        """Whether nothing is known of each row's response."""
+        return np.isnan(self.design.y) & ~self.censored
+
+    @cached_property
     def seen(self) -> np.ndarray:
-        """The rows that have a response."""
-        return np.flatnonzero(~np.isnan(self.design.y))
+        """The rows that have a response, or bounds on it. With no exposure, a row says nothing."""
+        return np.flatnonzero(~self.unobserved & np.isfinite(self.design.offset))
+
+    @cached_property
+    def counts(self) -> Counts:
+        """Every row's response, in a model with a family."""
+        assert self.family is not None
+        low = high = self.design.y
+        if self.censored.any():
+            low, high = (np.where(self.censored, end, low) for end in self.bounds[:2])
+        return Counts(self.family, low, high, self.trials)
+
+    @property
+    def area_codes(self) -> np.ndarray:
+        """Each row's unit in the formula's first field."""
+        name = on_map(self.design.formula)[0].name
+        term = next(term for term in self.terms if term.name == name and term.grouping is None)
+        return term.codes // (len(term.levels) // len(term.between.factors[0][0].diagonal))
 
     @property
     def complete(self) -> bool:
@@ -100,31 +141,45 @@ class Spec:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         family, found = self.family, list[Parameter]()
-        found.append(Coefficients(self.design, family is None and not self.variance_of.any()))
+        found.append(
+            Coefficients(self.design, self.seen, family is None and not self.variance_of.any())
+        )
         found += [Spatial(part) for part, _ in self.dependence.parts]
         if family is None:
             found.append(self._noise())
         groups = [term for term in self.terms if term.grouping is not None]
         for term in self.terms:
             if term.grouping is None:
-                unit, count = np.sqrt(term.between.diagonal.mean()), np.array([len(term.levels)])
-                root = term.variance.replace("sigma2", "sigma", 1)
-                found.append(Spatial(term.between, term.name != FIELD and not term.between.labels))
-                found.append(Variance(term.variance, root, unit, count, family is not None))
+                found += self._parameters_of(term) if term.structured else []
             elif term is groups[-1]:
                 found.append(GroupCovariance(groups, family is not None))
                 found += [Spatial(term.between)] * bool(term.between.size)
+        if family is not None and family.inflated:
+            found.append(Probability("zero_inflation", len(self.seen)))
         if family is not None and family.dispersed:
             found.append(
                 Variance("dispersion", "sqrt(dispersion)", 1.0, np.array([len(self.seen)]), True)
             )
         return tuple(found)
 
+    def _parameters_of(self, term: Term) -> list[Parameter]:
+        found: list[Parameter] = []
+        for part in term.parts:
+            if part is term.mixing:
+                given = self.options.priors if isinstance(self.options.priors, Mapping) else {}
+                penalised = getattr(given.get(part.variable), "family", None) == "PC"
+                found.append(StructuredShare(term.mixing, penalised))
+            else:
+                found.append(Spatial(part, term.name != FIELD and not part.labels))
+        unit = np.sqrt(term.between.diagonal.mean() / (term.z**2).sum(axis=1).mean())
+        root, link = term.variance.replace("sigma2", "sigma", 1), self.family is not None
+        return [*found, Variance(term.variance, root, unit, np.array([term.size]), link)]
+
     def _noise(self) -> Variance:
         labels = [str(g) for g in self.groups[1]] if self.groups and self.variance_of.any() else []
         # A field with a value for every response can take the noise's place.
         saturated = any(
-            term.between.size and len(np.unique(term.codes[self.seen])) == len(self.seen)
+            not term.independent and len(np.unique(term.codes[self.seen])) == len(self.seen)
             for term in self.terms
         ) or (
             not self.groups
@@ -144,6 +199,12 @@ class Spec:
     @cached_property
     def names(self) -> list[str]:
         return [name for parameter in self.parameters for name in parameter.names]
+
+    @property
+    def shares(self) -> list[str]:
+        """The parameters that lie from 0 to 1."""
+        own = [part.variable for part, _ in self.region.parts if isinstance(part, Share)]
+        return own + [p.name for p in self.parameters if isinstance(p, Probability)]
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -168,8 +229,11 @@ class Spec:
         found, ends = [], starts(self.terms).tolist()
         for name in dict.fromkeys(term.variable for term in self.terms if self.family):
             numbers = tuple(j for j, term in enumerate(self.terms) if term.variable == name)
-            labels: Sequence[object] = self.terms[numbers[0]].levels
-            dimension = "unit" if name == FIELD else f"level[{name}]"
+            first = self.terms[numbers[0]]
+            labels: Sequence[object] = first.levels if first.z.shape[1] == 1 else range(first.size)
+            if isinstance(labels, pd.MultiIndex):
+                labels = [f"{unit}, {period}" for unit, period in labels]
+            dimension = "unit" if name == FIELD else f"level[{first.name}]"
             if groups := [g for j in numbers if (g := self.terms[j].grouping) is not None]:
                 labels = [
                     f"{n} | {g.name}[{at}]" for g in groups for at in g.levels for n in g.names
@@ -206,10 +270,6 @@ class Spec:
         """offset + X beta."""
         return self.design.offset + self.design.x @ params[: len(self.design.names)]
 
-    def dispersion(self, params: np.ndarray) -> np.ndarray:
-        """0 in a family that has none."""
-        return params[..., -1] * bool(self.family and self.family.dispersed)
-
     def simulate(self, params: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
         """Responses (count, n), each with new effects."""
         self.require_valid(params)
@@ -221,21 +281,30 @@ class Spec:
             return sum((own.sum(axis=2) for own in each), np.zeros((count, len(eta))))
 
         if self.family is not None:
-            return self.family.draw(rng, eta + effects(), self.trials, self.dispersion(params))
+            return self.family.draw(rng, eta + effects(), self.trials, self.family.extras(params))
         theta, sigma2 = self.split(params)[1], params[self.places["sigma2"]][self.variance_of]
         y = dependence.draw(theta, eta, sigma2, rng, count)
         return y + dependence.spread(theta, effects().T).T if self.terms else y
 
     def with_response(self, y: np.ndarray) -> Self:
-        """The same model for other values of the response, before any refinement."""
-        return replace(self.restarted(), design=self.design.with_response(y))
+        """The same model for other values of the response, before any refinement.
+
+        A count within its row's bounds is censored, unless that row's own count was not.
+        """
+        withheld = self.withheld
+        if self.options.censored is not None:
+            (low, high, bounded), own = self.bounds, self.design.y
+            hidden = bounded & (low <= y) & (y <= high) & ~((low <= own) & (own <= high))
+            y, withheld = np.where(hidden, np.nan, y), ~hidden & ~(np.isnan(y) & self.censored)
+            withheld &= np.isnan(y)
+        return replace(self.restarted(), design=self.design.with_response(y), withheld=withheld)
 
     def restarted(self) -> Self:
         """The same model before any refinement, so that no earlier call affects a result."""
         if not self.region.adaptive:
             return self
-        fresh = {term.between: term.between.restarted() for term in self.terms}
-        terms = tuple(replace(term, between=fresh[term.between]) for term in self.terms)
+        fresh = {part: part.restarted() for term in self.terms for part in term.parts}
+        terms = tuple(replace(term, between=term.between.replaced(fresh)) for term in self.terms)
         return replace(self, dependence=self.dependence.restarted(), terms=terms)
 
     def subset(self, kept: np.ndarray) -> Self:

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespar._algebra.constraints import Constraints
 from bayespar._algebra.data import Data, Numeric, prefixed
 from bayespar._design import Design, Grouping
-from bayespar._design.formula import Call, split_formula
 from bayespar._errors import InputError, choose, examples
 from bayespar._precision import Conditional, Directional, Precision, Simultaneous
-from bayespar._precision.series import Stationary
+from bayespar._precision.intrinsic import Mixing
 from bayespar._spec.covariance import FORMS, Covariance, Form, root_of
 from bayespar._spec.domains import Entries, Shape
 from bayespar._spec.options import Options
@@ -21,7 +21,6 @@ from bayespar._weights import Points, Weights
 from bayespar._weights.ids import match
 
 GROUP_COV, GROUP_EFFECTS = "group_cov", "group_effects"
-_MOST_PERIODS = 1_000_000
 
 Values = Mapping[str, Numeric]
 """The working value of each parameter, by name."""
@@ -29,43 +28,93 @@ Values = Mapping[str, Numeric]
 
 @dataclass(frozen=True)
 class PrecisionForm:
-    """What a graph must know of a precision. `variable` is None if it has no parameter."""
+    """What a graph must know of a precision. `variable` is None if it has no parameter of its own.
+
+    A product has only its `factors`, whose data are within `factor0` and `factor1`.
+    """
 
     variable: str | None
     formula: Callable[[Numeric, Data], Numeric]
     jacobian: str
+    factors: tuple["PrecisionForm", ...] = ()
 
     @classmethod
     def of(cls, precision: Precision) -> Self:
+        if len(precision.factors) > 1:
+            each = tuple(cls.of(factor) for factor, _ in precision.factors)
+            return cls(None, Precision.coefficients, "product", each)
         variable = precision.variable if precision.size else None
         return cls(variable, precision.coefficients, precision.jacobian_data()[0])
 
+    @property
+    def variables(self) -> list[str]:
+        return [form.variable for form in (self, *self.factors) if form.variable is not None]
+
     def coefficients(self, values: Values, data: Data) -> Numeric:
         """The weight of each summand."""
-        none = next(iter(values.values()))[..., :0]
-        return self.formula(values[self.variable] if self.variable else none, data)
+        if not self.factors:
+            none = next(iter(values.values()))[..., :0]
+            return self.formula(values[self.variable] if self.variable else none, data)
+        a, b = (
+            f.coefficients(values, data.within(f"factor{j}")) for j, f in enumerate(self.factors)
+        )
+        draws = (a.shape[axis] for axis in range(a.ndim - 1))
+        return (a[..., :, None] * b[..., None, :]).reshape((*draws, -1))
 
 
 def precision_data(precision: Precision) -> dict[str, object]:
     """What a `PrecisionForm` asks for."""
-    return precision.jacobian_data()[1] | precision.coefficient_data()
+    if len(precision.factors) == 1:
+        return precision.jacobian_data()[1] | precision.coefficient_data()
+    found: dict[str, object] = {}
+    for j, (factor, copies) in enumerate(precision.factors):
+        found |= prefixed(f"factor{j}", precision_data(factor) | {"copies": copies})
+    return found
 
 
 @dataclass(frozen=True)
 class TermForm:
-    """What a graph must know of a term. Its components begin at `first` in `variance`."""
+    """What a graph must know of a term. Its components begin at `first` in `variance`.
+
+    With `mixing`, it has that parameter's share of them if it is `structured`, and else the rest.
+    """
 
     variance: str
     first: int
     shape: Shape
     between: PrecisionForm
+    mixing: str | None
+    structured: bool
+
+    @property
+    def variables(self) -> list[str]:
+        return [*filter(None, [self.mixing]), *self.between.variables, self.variance]
 
     def components(self, values: Values) -> Numeric:
-        return values[self.variance][..., self.first : self.first + self.shape.count]
+        return _shared(values, self.variance, self.first, self.shape, self.mixing, self.structured)
 
     def root(self, values: Values, data: Data) -> Entries:
         """Lambda, with Lambda Lambda' = G."""
         return self.shape.root(self.components(values), data)
+
+
+def _shared(
+    values: Values, variance: str, first: int, shape: Shape, mixing: str | None, structured: bool
+) -> Numeric:
+    whole = values[variance][..., first : first + shape.count]
+    if mixing is None:
+        return whole
+    return whole * (values[mixing] if structured else 1 - values[mixing])
+
+
+class Curve(NamedTuple):
+    """A term at the `points`, with the straight line that column `column` of X holds."""
+
+    points: pd.Index
+    codes: np.ndarray
+    z: np.ndarray
+    column: int
+    line: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +124,7 @@ class Term:
     So b = u Lambda', where each column of u has the precision `between`, and a variance of zero
     is no special case. z is in the working coordinates of `covariance`. A posterior that draws b
     holds it in `variable`, and a fit holds G's components in the parameter `variance`.
+    `mixing` and `structured` are as in `TermForm`.
     """
 
     name: str
@@ -87,6 +137,9 @@ class Term:
     variance: str
     first: int = 0
     grouping: Grouping | None = None
+    mixing: Mixing | None = None
+    structured: bool = True
+    curve: Curve | None = None
 
     @property
     def size(self) -> int:
@@ -95,17 +148,37 @@ class Term:
 
     @property
     def form(self) -> TermForm:
-        between = PrecisionForm.of(self.between)
-        return TermForm(self.variance, self.first, self.covariance.shape, between)
+        between, mixing = PrecisionForm.of(self.between), self.mixing and self.mixing.variable
+        own = self.variance, self.first, self.covariance.shape
+        return TermForm(*own, between, mixing, self.structured)
+
+    @property
+    def parts(self) -> list[Precision]:
+        """Whatever gives it a parameter besides its variance."""
+        factors = [factor for factor, _ in self.between.factors if factor.size]
+        return factors if self.mixing is None else [self.mixing, *factors]
+
+    @property
+    def independent(self) -> bool:
+        """Whether its levels are."""
+        return type(self.between) is Precision
+
+    @property
+    def constraints(self) -> Constraints:
+        """Only a term with one effect for each level has any."""
+        return self.between.constraints if self.z.shape[1] == 1 else Constraints.none(self.size)
 
     def data(self) -> dict[str, object]:
         return self.covariance.data() | precision_data(self.between)
 
     def components(self, values: Values) -> np.ndarray:
-        return values[self.variance][..., self.first : self.first + len(self.covariance.names)]
+        own = self.variance, self.first, self.covariance.shape
+        return _shared(values, *own, self.mixing and self.mixing.variable, self.structured)
 
     def theta(self, values: Values) -> np.ndarray:
-        return values[self.between.variable] if self.between.size else np.zeros(0)
+        """The parameters of `between`."""
+        own = (values[factor.variable] for factor, _ in self.between.factors if factor.size)
+        return np.concatenate([values[self.variance][..., :0], *own], axis=-1)
 
     def root(self, values: Values) -> np.ndarray:
         """Lambda as a matrix."""
@@ -147,6 +220,11 @@ def terms_data(terms: Sequence[Term]) -> dict[str, object]:
     return {name: value for own in each for name, value in own.items()}
 
 
+def constraints_of(terms: Sequence[Term]) -> Constraints:
+    """Those on the effects of all."""
+    return Constraints.join([term.constraints for term in terms])
+
+
 def starts(terms: Sequence[Term]) -> np.ndarray:
     """Where each term's effects begin among those of all, and last their total."""
     return np.cumsum([0, *(term.size for term in terms)])
@@ -160,10 +238,11 @@ def loadings(terms: Sequence[Term], rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def effects_from(terms: Sequence[Term], values: Values, u: np.ndarray) -> np.ndarray:
-    """b = u Lambda', for each term in turn."""
-    each = zip(terms, np.split(u, starts(terms)[1:]), strict=False)
-    found = [own.reshape(len(term.levels), -1) @ term.root(values).T for term, own in each]
-    return np.concatenate([np.zeros(0), *found], axis=None)
+    """b = u Lambda', for each term in turn along the last axis."""
+    found = [u[..., :0]]
+    for term, own in zip(terms, np.split(u, starts(terms)[1:], axis=-1), strict=False):
+        found.append((own.reshape(-1, term.z.shape[1]) @ term.root(values).T).reshape(own.shape))
+    return np.concatenate(found, axis=-1)
 
 
 def by_rows(columns: np.ndarray, values: np.ndarray, size: int) -> sparse.csr_array:
@@ -247,84 +326,3 @@ def field_term(
     z = np.ones((len(codes), 1))
     covariance = Covariance(z, ["Intercept"], name, "general", centre=False)
     return Term(name, codes, levels, z, covariance, between, name, variance)
-
-
-Placed = tuple[np.ndarray, pd.Index, Precision]
-"""Each row's level, the levels, and the precision between them."""
-
-
-def _on_map(call: Call, column: pd.Series, design: Design, options: Options) -> Placed:
-    weights = options.unit_weights
-    assert weights is not None
-    codes, labels = pd.factorize(np.asarray(column))
-    if len(lost := labels[(places := match(weights.ids, pd.Index(labels))) < 0]):
-        raise InputError(
-            f"{call.text} needs each row's unit among the weights' ids, which lack "
-            f"{examples(lost, len(lost))}. Correct {column.name}, or add them to the weights."
-        )
-    between = field_precision(call.name, weights, design.scale, options, options.unit_points)
-    return places[codes], weights.ids.rename(column.name), between
-
-
-def _in_time(call: Call, column: pd.Series, design: Design, options: Options) -> Placed:
-    if getattr(column.dtype, "ordered", False):
-        return (
-            column.cat.codes.to_numpy(int),
-            column.cat.categories,
-            Stationary(len(column.cat.categories)),
-        )
-    periods = isinstance(column.dtype, pd.PeriodDtype)
-    steps = column.array.asi8 if periods else column.to_numpy()
-    if steps.dtype.kind not in "iuf" or (steps != np.round(steps)).any():
-        raise InputError(
-            f"{call.text} counts steps of 1, so {column.name} must hold whole numbers, periods or "
-            'ordered categories. For dates, use .dt.year or .dt.to_period("M").'
-        )
-    count = int(steps.max() - steps.min()) + 1
-    if not 3 <= count <= _MOST_PERIODS:
-        raise InputError(
-            f"{call.text} spans {count:,} steps of 1, and needs from 3 to {_MOST_PERIODS:,}. "
-            "Number the periods 1, 2, 3, ..."
-        )
-    levels = pd.RangeIndex(int(steps.min()), int(steps.min()) + count)
-    levels = pd.period_range(column.min(), periods=count) if periods else levels
-    return (steps - steps.min()).astype(int), levels.rename(column.name), Stationary(count)
-
-
-CALLS: dict[str, Callable[[Call, pd.Series, Design, Options], Placed]] = {
-    "car": _on_map,
-    "dcar": _on_map,
-    "sar": _on_map,
-    "ar1": _in_time,
-}
-"""The terms that a formula may call. Each name is in the formula's `LIFTED` too."""
-
-
-def term_calls(formula: str) -> list[Call]:
-    return [call for call in split_formula(formula).calls if call.name in CALLS]
-
-
-def on_map(formula: str) -> list[Call]:
-    """The terms that lie on the weights' units."""
-    return [call for call in term_calls(formula) if CALLS[call.name] is _on_map]
-
-
-def column_of(call: Call) -> str:
-    if len(call.arguments) != 1 or call.keywords or "/" in call.arguments[0]:
-        raise InputError(
-            f"{call.text} must name one column, with no / in its name, as in {call.name}(area)."
-        )
-    return call.arguments[0].strip("`")
-
-
-def called_terms(design: Design, options: Options) -> list[Term]:
-    """The terms such as car(area), in the formula's order."""
-    terms = []
-    for call in term_calls(design.formula):
-        name = f"{call.name}({column_of(call)})"
-        codes, levels, between = CALLS[call.name](
-            call, design.frame[column_of(call)], design, options
-        )
-        between.variable = f"{between.variable}[{name}]"
-        terms.append(field_term(name, codes, levels, between, f"sigma2[{name}]"))
-    return terms

@@ -35,8 +35,11 @@ WHOLE_LINE = Rule(
 )
 CONJUGATE = Rule(lambda prior: support(prior) == LINE, f"{WHOLE_LINE.remedy}, or ScaledNormal")
 BOUNDED = Rule(
-    lambda prior: prior.family not in ("ScaledNormal", "LogFlat"),
+    lambda prior: prior.family not in ("ScaledNormal", "LogFlat", "PC"),
     "a proper one, such as Uniform, Beta or Normal",
+)
+MIXING = Rule(
+    lambda prior: BOUNDED.allows(prior) or prior.family == "PC", f"{BOUNDED.remedy}; or PC"
 )
 SHARE = Rule(lambda prior: _within(prior, 0, 1), "one between 0 and 1, such as Beta")
 POSITIVE = Rule(

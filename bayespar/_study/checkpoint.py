@@ -20,6 +20,7 @@ import pandas as pd
 
 from bayespar import __version__
 from bayespar._areas import formula_terms
+from bayespar._design.calls import term_calls
 from bayespar._design.encoder import Encoder
 from bayespar._errors import InputError, warn
 from bayespar._io.atomic import atomic_path, write_error
@@ -76,8 +77,11 @@ def _describe(model: Any) -> list[Any]:
     own = [design.names, design.ids, design.x, design.offset, design.case_weights, design.groups]
     shape = [np.isnan(design.y), design.weights, design.scale]
     terms = [(name, term.codes, term.levels) for name, term in formula_terms(model._spec).items()]
-    name = type(model).__name__
-    return [name, released_options(name, model._spec.options), *own, *shape, *terms]
+    spec, name = model._spec, type(model).__name__
+    calls = (call for call in term_calls(design.formula) if "=" in call.text)
+    more: list[object] = [(call.text, formula_terms(spec)[call.name].z) for call in calls]
+    more += [spec.bounds] if spec.options.censored else []
+    return [name, released_options(name, spec.options), *own, *shape, *terms, *more]
 
 
 def _header(plan: Plan) -> dict[str, Any]:

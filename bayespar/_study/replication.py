@@ -34,7 +34,7 @@ class Candidate:
 
     def fit(self, response: np.ndarray) -> Outcome:
         # A unit that the model leaves unobserved stays so.
-        y = np.where(np.isnan(self.model._design.y), np.nan, response[self.rows])
+        y = np.where(self.model._spec.unobserved, np.nan, response[self.rows])
         with collecting_warnings() as said:
             try:
                 fit = self.model._with_response(y).fit(**self.options)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._columns import as_table
+from bayespar._design.calls import on_map
 from bayespar._design.context import Context
 from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.formula import names_in
@@ -15,7 +16,6 @@ from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._models.model import Model
 from bayespar._models.presets import CAR, DCAR, SpatialLag
 from bayespar._parallel import run_tasks
-from bayespar._spec.terms import column_of, on_map
 from bayespar._weights import Weights
 from bayespar._weights.ids import match
 
@@ -81,13 +81,13 @@ def search_weights(
     points = unit_points(coords, geographic, data, ids, ids)
     fields, table = on_map(formula), with_index_columns(data)
     for call in fields:
-        require_column(table, column_of(call), f"{call.name}()")
-        if (match(ids, pd.Index(table[column_of(call)])) != np.arange(len(ids))).any():
+        require_column(table, call.column, f"{call.kind}()")
+        if (match(ids, pd.Index(table[call.column])) != np.arange(len(ids))).any():
             raise InputError(
                 f"The search links rows, but {call.text} needs links between areas. Build each "
                 "candidate with Weights.knn on the areas' places, and rank the fits with compare."
             )
-    kinds = {options.get("errors"), *(call.name for call in fields)}
+    kinds = {options.get("errors"), *(call.kind for call in fields)}
     if issubclass(model, DCAR) or "dcar" in kinds:
         options |= {"coords": coords, "geographic": geographic}
     if symmetric is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, collecting_warnings
 from bayespar._io import write_table
 from bayespar._report.findings import (
@@ -19,7 +20,6 @@ from bayespar._report.findings import (
 from bayespar._report.page import render
 from bayespar._report.tables import as_text
 from bayespar._results.fit import Fit
-from bayespar._spec.terms import term_calls
 from bayespar.cli.inputs import refuse_flags
 from bayespar.cli.models import build_models, estimate
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes

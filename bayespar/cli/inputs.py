@@ -207,10 +207,10 @@ def _roles(formula: str, columns: pd.Index) -> tuple[str | None, set[str]]:
     """A formula's response, and the names that it uses as labels, in lower case."""
     if not formula:
         return None, set()
+    from bayespar._design.calls import on_map
     from bayespar._design.formula import split_formula
     from bayespar._design.terms import Side
     from bayespar._design.text_columns import used_as_labels
-    from bayespar._spec.terms import on_map
 
     parts = split_formula(formula)
     labels = {name for bar in parts.groups for level in bar.levels for name in level}

@@ -10,11 +10,11 @@ import pandas as pd
 
 import bayespar
 from bayespar._areas import area_columns
+from bayespar._design.calls import on_map
 from bayespar._design.formula import split_formula, split_terms
 from bayespar._errors import InputError
 from bayespar._io.names import NoColumnError
 from bayespar._spec.options import SPATIAL
-from bayespar._spec.terms import on_map
 from bayespar._weights import Weights
 from bayespar._weights.ids import match
 from bayespar.cli.inputs import (
@@ -111,7 +111,7 @@ def _missing(args: Namespace) -> str:
 
 
 def _has_dcar_term(args: Namespace) -> bool:
-    return any(call.name == "dcar" for call in on_map(args.formula))
+    return any(call.kind == "dcar" for call in on_map(args.formula))
 
 
 def _own_flags(args: Namespace, base: str) -> tuple[str, ...]:

@@ -59,16 +59,15 @@ def test_the_fit_is_the_maximum_of_the_dense_approximation(fitted):
         assert (2 * fit.llf - up - down) / h**2 == pytest.approx(1, abs=5e-3)
 
 
-def test_the_recurrence_gives_the_same_gradient_as_a_dense_inverse(monkeypatch):
-    twin = twins.Twin("binomial", *twins.table())
-    likelihood = twin.model._estimator.likelihood
-    found, point = (
-        likelihood.integral,
-        likelihood.point(np.array([0.1, 0.5, 0.6, 0.25, 1, 0.49, 0.14])),
-    )
-    expected = found.evaluate(point)[1]
-    monkeypatch.setattr("bayespar._logdet.factor._SOLVES_UP_TO", 0)
-    assert found.evaluate(point)[1] == pytest.approx(expected, rel=1e-8)
+def test_dense_blocks_give_the_same_gradient_as_columns(monkeypatch):
+    def gradient():
+        likelihood = twins.Twin("binomial", *twins.table()).model._estimator.likelihood
+        point = likelihood.point(np.array([0.1, 0.5, 0.6, 0.25, 1, 0.49, 0.14]))
+        return likelihood.integral.evaluate(point)[1]
+
+    expected = gradient()
+    monkeypatch.setattr("bayespar._algebra.pattern._BLOCKS_FROM", 0)
+    assert gradient() == pytest.approx(expected, rel=1e-8)
 
 
 def test_rates_and_exceedances_follow_the_dense_approximation(fitted):

@@ -14,7 +14,8 @@ from bayespar._graph.model import template
 from bayespar._graph.sampler import sampler_graph
 from bayespar._likelihood import standardise
 from bayespar._likelihood.effects import DrawnEffects, integrate
-from bayespar._spec.families import FAMILIES
+from bayespar._spec.counts import Counts
+from bayespar._spec.families import FAMILIES, Extras
 from tests import dense
 from tests.latent import twins
 from tests.latent.twins import SIDS
@@ -92,9 +93,8 @@ def test_quadrature_holds_for_extreme_responses(family):
         for mean, variance in ((-4.0, 2.0), (0.0, 0.01), (3.0, 1.0)):
             terms = twins.law(family, grid, trials, 0.2).logpmf(y)
             expected = logsumexp(terms + stats.norm(mean, variance**0.5).logpdf(grid), b=1e-3)
-            found = integrate(
-                FAMILIES[family], *np.array([[y], [mean], [variance], [trials], [0.2]])
-            )
+            counts = Counts(FAMILIES[family], *np.array([[y], [y], [trials]]))
+            found = integrate(counts, *np.array([[mean], [variance]]), Extras(dispersion=0.2))
             assert found == pytest.approx([expected], abs=1e-4)
 
 

@@ -207,6 +207,12 @@ def _gauge(b: int, r: Any) -> int:
     return 0
 
 
+def _share_at(b: int, r: Any) -> int:
+    data = _vector(b, r, 1), _vector(b, r, 2)
+    _vector(b, r, 3)[0] = kernels.share_at(_vector(b, r, 0), _vector(b, r, 4), *data)
+    return 0
+
+
 def _gaussian_integral(b: int, r: Any) -> int:
     data = _indices(b, r, 1), _vector(b, r, 2)
     _vector(b, r, 3)[0] = elimination.gaussian_integral(_vector(b, r, 0), _vector(b, r, 4), *data)
@@ -232,6 +238,7 @@ KERNELS: dict[str, Callable[[int, Any], int]] = {
     "Quadratic": _quadratic,
     "JointLogDet": _joint_logdet,
     "Gauge": _gauge,
+    "ShareAt": _share_at,
     "GaussianIntegral": _gaussian_integral,
     "Colour": _colour,
     "ColourPullback": _colour_pullback,
