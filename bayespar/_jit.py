@@ -1,9 +1,13 @@
 """Compile with Numba, keeping the machine code on disk wherever there is a place to write it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
+from numba.core import config, event
+
+from bayespar._progress import notice
 
 
 def jit(signature: object = None, **options: object) -> Callable[[Callable[..., Any]], Any]:
@@ -25,3 +29,27 @@ def jit(signature: object = None, **options: object) -> Callable[[Callable[..., 
             return compiled(cache=False)
 
     return decorate
+
+
+@contextmanager
+def announce_compiling() -> Iterator[None]:
+    """Say so, once, if Numba finds one of this package's loops missing from its cache."""
+
+    class Listener(event.Listener):
+        said = False
+
+        def on_start(self, found: event.Event) -> None:
+            module = getattr(getattr(found.data["dispatcher"], "py_func", None), "__module__", "")
+            if not self.said and str(module).startswith("bayespar"):
+                self.said = True
+                place = config.CACHE_DIR or "the disk"
+                notice(
+                    "Compiling the loops for this kind of model, which takes some seconds. "
+                    f"Later runs read them from {place}, if it can be written."
+                )
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

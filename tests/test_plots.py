@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import bayespar as bp
 from bayespar import plots
+from bayespar._errors import collecting_warnings
 from tests import areas, dense
 from tests.prediction import cases
 
@@ -29,7 +30,7 @@ def svg(ax):
         return file.getvalue()
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"effects", "risks"}))
 def test_each_plot_makes_one_figure_and_returns_its_axes(name):
     from matplotlib import pyplot
 
@@ -252,3 +253,32 @@ def test_a_profile_says_what_was_fixed_and_that_it_is_not_reml(by_area, ax):
         drawn = svg(plots.profile(by_area.model.fit(method="reml", fixed={"sigma2": 1}), ax=ax))
     assert "not REML" in drawn
     assert "sigma2 fixed at 1" in drawn
+
+
+def test_risks_are_mapped_on_a_log_scale_about_one(ax):
+    data = areas.rows(shapes=True)
+    data["cases"] = np.random.default_rng(0).poisson(8 * np.exp(0.4 * data["y"]))
+    with collecting_warnings():
+        fit = bp.Model(
+            "cases ~ icar(area, time=year)", data, areas.weights(), family="poisson"
+        ).fit()
+    drawn = plots.risks(fit, period=2002, ax=ax).collections[0]
+    assert drawn.norm.vmin * drawn.norm.vmax == pytest.approx(1)
+    assert drawn.norm(np.sqrt(drawn.norm.vmax)) == pytest.approx(0.75)
+    own = fit.relative_risks()["risk"][data["year"] == 2002]
+    assert np.sort(drawn.get_array().compressed()) == pytest.approx(np.sort(own))
+    uneven = plots.choropleth(own, fit, centre=1, limits=(0.5, 9), ax=ax).collections[-1].norm
+    assert uneven([0.5, 1, 3]).data == pytest.approx([0, 0.5, 0.75])
+    assert plots.choropleth(own, fit, centre=1, log=False, ax=ax).collections[-1].norm.vmin < 0
+    with pytest.raises(bp.InputError, match="Use one of 200"):
+        plots.risks(fit, period=1999)
+    with pytest.raises(bp.InputError, match="above zero"):
+        plots.choropleth(own - 1, fit, log=True)
+
+
+def test_a_smooth_is_drawn_against_its_variable(ax):
+    fit = bp.Model("CRIME ~ s(HOVAL)", bp.datasets.columbus()[0]).fit(
+        fixed={"sigma2[s(HOVAL)]": 20}
+    )
+    curve = fit.term_effects("s(HOVAL)")["mean"].reset_index().to_numpy()
+    assert plots.effects(fit, "s(HOVAL)", ax=ax).lines[0].get_xydata() == pytest.approx(curve)

@@ -122,6 +122,7 @@ class BlockPattern(Pattern):
     """The same, with runs of columns held as dense blocks: see `supernodes`."""
 
     def _arrange(self, inner: int, rows: np.ndarray, columns: np.ndarray) -> None:
+        from bayespar._jit import announce_compiling
         from bayespar._logdet.ordering import children_first, minimum_degree
 
         size, free = self.size, inner - len(self.multipliers)
@@ -129,7 +130,8 @@ class BlockPattern(Pattern):
         graph = sparse.csr_array((np.ones(own.sum(), bool), (rows[own], columns[own])), (free,) * 2)
         graph = graph + graph.T
         links = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
-        _, pivots, parent, *_, follower = minimum_degree(*links, np.inf, np.zeros(1, bool))
+        with announce_compiling():
+            _, pivots, parent, *_, follower = minimum_degree(*links, np.inf, np.zeros(1, bool))
         self._set_order(np.argsort(children_first(pivots, parent, follower)[1]))
         dense = np.nonzero(np.arange(size) < np.arange(inner, size)[:, None])
         starts, below = self._filled(

@@ -96,6 +96,14 @@ class Assembly(NamedTuple):
         """The vector for each row of factors."""
         return np.ascontiguousarray((self.matrix @ factors.T[self.table].prod(axis=1)).T)
 
+    def gradient(self, factors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """That of weights @ the vector, in one row of factors."""
+        of_monomials, each = weights @ self.matrix, factors[self.table]
+        others = np.column_stack([np.delete(each, d, axis=1).prod(axis=1) for d in range(DEGREE)])
+        return np.bincount(
+            self.table.ravel(), (of_monomials[:, None] * others).ravel(), len(factors)
+        )
+
 
 def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's number among the distinct rows, and a row that has each number."""

@@ -92,7 +92,7 @@ def factorise(values: np.ndarray, layout: np.ndarray, tallest: int) -> None:
         for i in range(rest):
             for k in range(width):
                 block[k, width + i] = lower[i, k] = scaled[i, k] / block[k, k]
-        beneath, target = rows[ends[s] + width : ends[s + 1]], -1
+        beneath, target = rows[ends[s] + width : ends[s + 1]], np.int64(-1)
         for top in range(0, rest, _STRIP):
             product = _multiply(scaled[top : top + _STRIP], lower[top:], space[3])
             for i in range(top, top + len(product)):
@@ -154,7 +154,7 @@ def invert(factor: np.ndarray, layout: np.ndarray, tallest: int, count: int) -> 
     for s in range(len(firsts) - 2, -1, -1):
         width, height = np.int64(firsts[s + 1] - firsts[s]), np.int64(ends[s + 1] - ends[s])
         block, rest = factor[offsets[s] : offsets[s + 1]].reshape(width, height), height - width
-        beneath, target = rows[ends[s] + width : ends[s + 1]], -1
+        beneath, target = rows[ends[s] + width : ends[s + 1]], np.int64(-1)
         known = gathered[: rest * rest].reshape(rest, rest)
         for i in range(rest):
             if owners[beneath[i]] != target:

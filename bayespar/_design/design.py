@@ -69,8 +69,8 @@ class Design:
                 if name in self.frame.columns and side.name(term) in self.terms:
                     users.setdefault(name, []).append(side.name(term))
         for call in term_calls(self.formula):
-            if (name := call.column if call.kind in WITH_LINE else call.by) is not None:
-                users.setdefault(name, []).append(call.name)
+            if (column := call.column if call.kind in WITH_LINE else call.by) is not None:
+                users.setdefault(column, []).append(call.name)
         return {name: tuple(terms) for name, terms in users.items() if len(terms) > 1}
 
     def with_durbin(self, durbin: bool | Sequence[str] | None) -> "Design":

@@ -16,8 +16,9 @@ Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 RADIUS = 1.5
 """The first points lie this many standard deviations out along each axis."""
-_LENGTHS, _NOISE, _FREEDOM = (2.0, 4.0, 8.0, 16.0), 0.003, 4.0
-_TEMPER, _LONGEST_STEP, _DEEPEST = 0.5, 1.5, 40.0
+_LENGTHS, _NOISE, _FREEDOM = (3.0, 6.0, 12.0), 0.003, 4.0
+_BENDS = (0.0, 0.15)
+_TEMPER, _LONGEST_STEP, _DEEPEST = 0.4, 1.5, 40.0
 
 
 def _inverse_root(hessian: np.ndarray) -> np.ndarray:
@@ -49,6 +50,13 @@ def find_mode(density: Density, z: np.ndarray, step: float) -> tuple[np.ndarray,
         else:
             share /= 2
     return z, _inverse_root(-np.linalg.inv(inverse))
+
+
+def _base(w: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
+    """-|w|^2 / 2 and its gradient. With a `bend` the tails are exponential, as beside a bound."""
+    squares = (w**2).sum(axis=1)
+    root = np.sqrt(1 + bend * squares)
+    return -squares / (1 + root), -w / root[:, None]
 
 
 def _kernel(a: np.ndarray, b: np.ndarray, length: float, slopes: bool) -> np.ndarray:
@@ -97,7 +105,8 @@ class Emulator:
     """The density at z = centre + axes w. `error` is its recent miss in the log, by weight of mass."""
 
     def __init__(self, density: Density, centre: np.ndarray, axes: np.ndarray) -> None:
-        self.density, self.error, size = density, np.inf, len(centre)
+        self.density, size = density, len(centre)
+        self.error = np.inf if size else 0.0
         self.known: list[tuple[np.ndarray, float, np.ndarray]] = []
         self.proposal = Proposal(np.zeros(size), np.eye(size))
         self._add(centre)
@@ -125,33 +134,36 @@ class Emulator:
         self.points, self.peak = self.whitened(z), float(values.max())
         # Far down a steep side, only the fact that there is no mass matters.
         depths = np.minimum(self.peak - values, _DEEPEST)
-        slopes = np.where(depths[:, None] < _DEEPEST, gradients @ self.axes, -self.points)
-        wanted = np.column_stack([(self.points**2).sum(axis=1) / 2 - depths, slopes + self.points])
-        noise = np.repeat(_NOISE + 1e-4 * depths**3, wanted.shape[1]) ** 2
-        size, best = max(float(np.mean(wanted**2)), _NOISE**2), np.inf
+        noise, best = np.repeat(_NOISE + 1e-4 * depths**3, 1 + z.shape[1]) ** 2, np.inf
         for length in _LENGTHS:
-            matrix, variance = _kernel(self.points, self.points, length, True), size
-            for _ in range(2):
-                factor = cho_factor(matrix + np.diag(noise / variance + 1e-12), lower=True)
-                weights = cho_solve(factor, wanted.ravel())
-                variance = max(weights @ wanted.ravel() / len(weights), _NOISE**2)
-            if (
-                loss := len(weights) * np.log(variance) / 2 + np.log(np.diag(factor[0])).sum()
-            ) < best:
-                best, self._length, self._lower, self._weights = loss, length, factor[0], weights
+            matrix = _kernel(self.points, self.points, length, True)
+            for bend in _BENDS:
+                base, slopes = _base(self.points, bend)
+                slopes = np.where(depths[:, None] < _DEEPEST, gradients @ self.axes - slopes, 0)
+                wanted = np.column_stack([-depths - base, slopes]).ravel()
+                variance = max(float(np.mean(wanted**2)), _NOISE**2)
+                for _ in range(2):
+                    lower, _ = cho_factor(matrix + np.diag(noise / variance + 1e-12), lower=True)
+                    weights = cho_solve((lower, True), wanted)
+                    variance = max(weights @ wanted / len(wanted), _NOISE**2)
+                if (
+                    loss := len(wanted) * np.log(variance) / 2 + np.log(np.diag(lower)).sum()
+                ) < best:
+                    best, self._lower, self._weights = loss, lower, weights
+                    self._length, self._bend = length, bend
 
     def __call__(self, w: np.ndarray) -> np.ndarray:
         """The log-density less `peak`."""
         parts = np.array_split(w, 1 + len(w) * len(self._weights) // 200_000)
         found = [_kernel(own, self.points, self._length, False) @ self._weights for own in parts]
-        return np.concatenate(found) - (w**2).sum(axis=1) / 2
+        return np.concatenate(found) + _base(w, self._bend)[0]
 
     def _doubt(self, w: np.ndarray) -> np.ndarray:
         shared = _kernel(w, self.points, self._length, False).T
         known = solve_triangular(self._lower, shared, lower=True, check_finite=False)
         return np.sqrt(np.maximum(1 - (known**2).sum(axis=0), 1e-16))
 
-    def refine(self, tolerance: float, most: int, advance: Callable[[], None]) -> None:
+    def refine(self, tolerance: float, most: int) -> None:
         """Add points until several in a row were foreseen within `tolerance`."""
         rng, size, misses = np.random.default_rng(0), len(self.centre), list[float]()
         while self.error > tolerance and len(misses) < most:
@@ -164,7 +176,6 @@ class Emulator:
             misses.append(abs(found - logs[at]) * np.exp(_TEMPER * min(max(found, logs[at]), 0)))
             self.error = max(misses[-size - 2 :]) if len(misses) >= size + 2 else np.inf
             self._fit()
-            advance()
 
     def draw(
         self, rng: np.random.Generator, count: int

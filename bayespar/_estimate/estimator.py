@@ -109,6 +109,11 @@ class Estimator:
         return resolve_priors(self.spec, self._noise)
 
     @cached_property
+    def mode(self) -> Maximum:
+        """That of the posterior, kept off every bound."""
+        return maximise(self.likelihood, {}, self.priors, room=True)
+
+    @cached_property
     def centre(self) -> np.ndarray:
         """Parameters in the posterior's bulk, around which the approximations are verified."""
         spec, likelihood, priors = self.spec, self.likelihood, self.priors
@@ -116,8 +121,7 @@ class Estimator:
             params = likelihood.at_theta(likelihood.verified_peaks({}, priors, _TAILS)[0].theta, {})
         else:
             # A count's likelihood may have no maximum, and a field's may lie on an edge.
-            mode = spec.family is not None or any(not t.independent or t.curve for t in spec.terms)
-            found = maximise(likelihood, {}, priors, room=True) if mode else self.maximum
-            verify_around(spec, found, _TAILS)
+            risky = spec.family is not None or any(not t.independent or t.curve for t in spec.terms)
+            verify_around(spec, found := self.mode if risky else self.maximum, _TAILS)
             params = found.params
         return within_priors(spec, priors, params, likelihood.scale())

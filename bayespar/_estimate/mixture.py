@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayespar._estimate.emulator import interpolation, nearest
 from bayespar._estimate.estimator import Estimator
@@ -73,7 +74,11 @@ class Mixture(Pointwise):
     def _clusters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each one's z; and each draw's cluster, and its place and theirs in white coordinates."""
         z, spec = self._space.of(self.params), self.spec
-        left, sizes, turn = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)
+        # Normal scores draw in the long tails of z, along which nothing else changes.
+        scores, order = ndtri((np.arange(len(z)) + 0.5) / len(z)), np.sort(z, axis=0)
+        ranks = [np.searchsorted(*pair) for pair in zip(order.T, z.T, strict=True)]
+        normal = scores[np.transpose(ranks).astype(int)].reshape(z.shape)
+        left, sizes, turn = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
         kept = sizes > 1e-9 * np.sqrt(len(z))
         white = left[:, kept] * np.sqrt(len(z))
         if not kept.any():
@@ -86,12 +91,9 @@ class Mixture(Pointwise):
             # Centres vary less than their draws, so they are moved apart until they vary as much.
             values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(centres[owners].T, ddof=0)))
             centres = centres @ (vectors / np.sqrt(np.maximum(values, 0.2))) @ vectors.T
-        return (
-            z.mean(axis=0) + centres * sizes[kept] @ turn[kept] / np.sqrt(len(z)),
-            owners,
-            white,
-            centres,
-        )
+        placed = normal.mean(axis=0) + centres * sizes[kept] @ turn[kept] / np.sqrt(len(z))
+        each = [np.interp(own, scores, known) for own, known in zip(placed.T, order.T, strict=True)]
+        return np.transpose(each), owners, white, centres
 
     @property
     def owners(self) -> np.ndarray:

@@ -27,7 +27,8 @@ from bayespar._spec.terms import starts
 
 MOST_PARAMETERS = 20
 _STEP, _TAILS = 1e-5, 5.0
-_FINE, _MISMATCH = 0.03, 0.02
+_SMALL, _MOST_EQUATIONS = 3000, 600
+_FINE, _COARSE, _MISMATCH = 0.015, 0.04, 0.02
 """How closely the emulator must foresee log p(z | y), and how nearly the sites must be settled."""
 _POOR_SHIFT, _POOR_SKEWNESS, _POOR_FIT, _FEW_BINARY = 0.2, 0.5, 0.2, 5
 
@@ -45,6 +46,7 @@ class _Posterior:
         self.spec, self.space = estimator.spec, Unconstrained(estimator.spec, estimator.priors)
         self.points: list[_Point] = []
         self.checking, self.skewness, self.unsettled = False, 0.0, 0.0
+        self.tolerance = 1.0
         self.neglected: list[tuple[np.ndarray, float]] = []
         self.advance = lambda: None
 
@@ -102,7 +104,6 @@ class _CountPosterior(_Posterior):
         self.propagation = Propagation(self.likelihood, estimator.priors)
         self._sites: list[tuple[np.ndarray, Sites]] = []
         self._probes: tuple[np.ndarray, np.ndarray] | None = None
-        self.tolerance = 1.0
 
     def _around(self, z: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, Coefficients]:
         if self._sites:
@@ -173,8 +174,9 @@ def _emulated(posterior: _Posterior, z: np.ndarray) -> Emulator:
     emulator = Emulator(posterior, centre, axes)
     posterior.checking = False
     # A large model's posterior is nearly normal, and each of its points is costly.
-    most = np.clip(3e6 / (len(spec.seen) + starts(spec.terms)[-1]), 4 * size, 30 * size)
-    emulator.refine(_FINE, int(min(most, 900 / (size + 1))), lambda: None)
+    units = len(spec.seen) + starts(spec.terms)[-1]
+    most = min(np.clip(3e6 / units, 4 * size, 30 * size), _MOST_EQUATIONS / (size + 1))
+    emulator.refine(_FINE if units < _SMALL else _COARSE, int(most))
     return emulator
 
 

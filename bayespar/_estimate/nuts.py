@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayespar._errors import InputError
-from bayespar._graph.gradient import announce_compiling, compile_gradient
+from bayespar._graph.gradient import compile_gradient
 from bayespar._graph.model import Program
 from bayespar._graph.sampler import sampler_start
 
@@ -73,6 +73,8 @@ def _spreads(
 
 def sample(program: Program, settings: Settings) -> Draws:
     """Run the chains from around the start that the program's data hold."""
+    from bayespar._jit import announce_compiling
+
     parts = sampler_start(program)
     centre = np.concatenate(parts)
     with announce_compiling():

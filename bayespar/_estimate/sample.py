@@ -15,10 +15,12 @@ from bayespar._estimate.nuts import Draws, Settings
 from bayespar._estimate.posterior import JOINT_LIKELIHOOD, build_posterior, coordinates, stack
 from bayespar._estimate.requirements import require
 from bayespar._graph.model import Program, program
+from bayespar._graph.sampler import unconstrained_start
 from bayespar._likelihood import ReducedLikelihood
 from bayespar._likelihood.widening import piled_draws
 from bayespar._precision.region import until_verified
 from bayespar._spec.priors import free_variables, variable_values
+from bayespar._spec.spec import Spec
 
 _MANY_EFFECTS = 1000
 
@@ -28,12 +30,37 @@ def posterior_program(estimator: Estimator, whole: bool = False) -> Program:
     spec, priors, centre = estimator.spec, estimator.priors, estimator.centre
     form, data = estimator.likelihood.posterior(centre, priors)
     (kind, values) = program(spec, form, priors, whole)
-    first = variable_values(spec, priors, centre)
-    for variable in free_variables(spec, priors):
-        values[f"{variable.name}.start"] = first[variable.name].reshape(
-            (-1,) if variable.dimension else ()
-        )
-    return Program(kind, values | data)
+
+    def starting_at(params: np.ndarray) -> Program:
+        first, starts = variable_values(spec, priors, params), {}
+        for variable in free_variables(spec, priors):
+            shape = (-1,) if variable.dimension else ()
+            starts[f"{variable.name}.start"] = first[variable.name].reshape(shape)
+        return Program(kind, values | starts | data)
+
+    found = starting_at(centre)
+    if form.turned and (parts := unconstrained_start(found)):
+        z, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+        axes = estimator.mode.axes.T if _has_many_effects(spec) else np.zeros(0)
+        beside = (unconstrained_start(starting_at(centre + 1e-4 * axis)) for axis in axes)
+        moves = np.reshape([np.concatenate(own) - z for own in beside], (-1, len(z)))
+        found.values.update(turn=_decorrelating(moves.T @ moves), turn_ends=ends)
+    return found
+
+
+def _has_many_effects(spec: Spec) -> bool:
+    """With many effects the posterior is nearly normal."""
+    return any(not term.independent and len(term.levels) > _MANY_EFFECTS for term in spec.terms)
+
+
+def _decorrelating(cov: np.ndarray) -> np.ndarray:
+    """M of determinant 1, such that M^-1 z is uncorrelated. With no covariance to go by, it is I."""
+    sds = np.sqrt(np.diag(cov))
+    if not (np.isfinite(cov).all() and (sds > 0).all()):
+        return np.eye(len(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(sds, sds))
+    roots = np.sqrt(values.clip(0.01))
+    return (vectors * roots / np.exp(np.log(roots).mean())) @ vectors.T * np.outer(sds, 1 / sds)
 
 
 def pymc_model(estimator: Estimator) -> pm.Model:
@@ -64,10 +91,11 @@ def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree
 def _by_nuts(estimator: Estimator, settings: Settings) -> tuple[Draws, list[str]]:
     spec = estimator.spec
     if spec.family is not None:
-        # With many effects the posterior is nearly normal, and longer steps are safe.
-        many = any(not t.independent and len(t.levels) > _MANY_EFFECTS for t in spec.terms)
-        accept = settings.target_accept or (0.8 if many else 0.9)
-        settings = replace(settings, tune=settings.tune or 300, target_accept=accept)
+        many = _has_many_effects(spec)
+        accept = settings.target_accept or (0.7 if many else 0.9)
+        settings = replace(
+            settings, tune=settings.tune or (200 if many else 300), target_accept=accept
+        )
     found, verified = until_verified(
         lambda: nuts.sample(posterior_program(estimator), settings),
         lambda found: spec.region.verify(stack(spec, found.values)[:, spec.spatial]),

@@ -20,31 +20,6 @@ Start = Callable[[int], np.ndarray]
 
 
 @contextmanager
-def announce_compiling() -> Iterator[None]:
-    """Say so, once, if Numba finds one of this package's loops missing from its cache."""
-    from numba.core import config, event
-
-    class Listener(event.Listener):
-        said = False
-
-        def on_start(self, found: event.Event) -> None:
-            module = getattr(getattr(found.data["dispatcher"], "py_func", None), "__module__", "")
-            if not self.said and str(module).startswith("bayespar"):
-                self.said = True
-                place = config.CACHE_DIR or "the disk"
-                notice(
-                    "Compiling the loops for this kind of model, which takes some seconds. "
-                    f"Later runs read them from {place}, if it can be written."
-                )
-
-        def on_end(self, _: event.Event) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
-
-
-@contextmanager
 def without_collection() -> Iterator[None]:
     """Loading Numba and ArviZ makes many objects and little garbage, so collecting is time lost."""
     enabled = gc.isenabled()

@@ -246,16 +246,18 @@ def colour(
     for p in range(len(values)):
         f[p] = values[p]
     for j in range(size):
-        inverse[j] = ratio = 1 / math.sqrt(f[starts[j]] ** 2 + floors[j] ** 2)
+        inverse[j] = ratio = 1 / max(abs(f[starts[j]]), floors[j])
         for t in range(np.uint64(steps[j]), np.uint64(steps[j + 1])):
             at = _THREE * t
             f[updates[at]] -= f[updates[at + _ONE]] * f[updates[at + _TWO]] * ratio
+    for j in range(size):
+        x[j] = z[j] * math.sqrt(inverse[j])
     for j in range(size - 1, -1, -1):
         last = np.uint64(starts[j + 1]) - _ONE
         total = -f[last]
         for p in range(np.uint64(starts[j]) + _ONE, last):
             total += f[p] * x[rows[p]]
-        x[j] = z[j] * math.sqrt(inverse[j]) - total * inverse[j]
+        x[j] -= total * inverse[j]
         # A logarithm for each pivot would cost as much as all the rest.
         product *= inverse[j]
         if not 1e-100 < product < 1e100 or j == 0:
@@ -279,7 +281,9 @@ def colour_pullback(
     steps, updates = pattern[pattern[2] : pattern[3]], pattern[pattern[3] : pattern[4]]
     size, inverse, of_inverse = len(z), np.empty(len(z)), np.empty(len(z))
     for j in range(size):
-        of_z[j], inverse[j] = of_x[j], 1 / math.sqrt(f[starts[j]] ** 2 + floors[j] ** 2)
+        of_z[j], inverse[j] = of_x[j], max(abs(f[starts[j]]), floors[j])
+    for j in range(size):
+        inverse[j] = 1 / inverse[j]
     for j in range(size):
         owed, last = of_z[j], np.uint64(starts[j + 1]) - _ONE
         share, total = owed * inverse[j], -f[last]
@@ -288,8 +292,10 @@ def colour_pullback(
             total += f[p] * x[rows[p]]
             of_f[p] = -share * x[rows[p]]
             of_z[rows[p]] -= share * f[p]
-        of_z[j] = owed * math.sqrt(inverse[j])
-        of_inverse[j] = (of_z[j] * z[j] + of_jacobian[0]) / (2 * inverse[j]) - owed * total
+        of_inverse[j] = -owed * total
+    for j in range(size):
+        of_z[j] *= math.sqrt(inverse[j])
+        of_inverse[j] += (of_z[j] * z[j] + of_jacobian[0]) / (2 * inverse[j])
     for j in range(size - 1, -1, -1):
         ratio, total = inverse[j], of_inverse[j]
         for t in range(np.uint64(steps[j]), np.uint64(steps[j + 1])):
@@ -298,4 +304,5 @@ def colour_pullback(
             of_f[a] -= share * ratio * f[b]
             of_f[b] -= share * ratio * f[a]
             total -= share * f[a] * f[b]
-        of_f[starts[j]] = -total * ratio * ratio * ratio * f[starts[j]]
+        pivot = f[starts[j]]
+        of_f[starts[j]] = -total * ratio * math.copysign(ratio, pivot) * (abs(pivot) > floors[j])

@@ -31,6 +31,8 @@ class ResponseForm:
 
     has_hessian = False
     """Whether the graph can be differentiated twice."""
+    turned = False
+    """Whether NUTS moves the variances and correlations along axes that make them independent."""
 
     def declare(self, values: Values, data: Tensors) -> None:
         """Add y, and any effects that are not integrated out, to the enclosing model."""

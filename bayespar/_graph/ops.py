@@ -1,6 +1,7 @@
 """Fused Ops for the smooth scalar functions in a likelihood."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +13,10 @@ from bayespar._algebra.data import Numeric
 from bayespar._algebra.distance import distance, share_at, square_slope
 from bayespar._logdet import Spectrum, band_derivatives
 from bayespar._precision.reduced import quadratic_derivatives
+
+
+class Evaluator(Protocol):
+    def evaluate(self, point: np.ndarray, /) -> tuple[float, np.ndarray]: ...
 
 
 class Smooth(Op):
@@ -151,6 +156,18 @@ class GaussianIntegral(Smooth):
             raise NotImplementedError("Effects that are integrated out give a gradient only.")
         gradient = np.zeros(len(x))
         return gaussian_integral(np.array(x), gradient, *data), gradient
+
+
+class Delegated(Smooth):
+    """A function that its one datum, a Python object, gives by `evaluate`. It has no Hessian."""
+
+    data_signature = "()"
+
+    def make_node(self, x: Numeric, *data: Numeric) -> Apply:
+        return Apply(self, [x, *data], [pt.dscalar(), x.type()])
+
+    def evaluate(self, x: np.ndarray, source: Evaluator) -> tuple[float, np.ndarray]:  # type: ignore[override]
+        return source.evaluate(x)
 
 
 class Gauge(Smooth):

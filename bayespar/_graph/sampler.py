@@ -27,14 +27,22 @@ def _hyperparameters(kind: Kind) -> list[VariableForm]:
     return [variable for form in kind.parameters[1:] for variable in form.variables]
 
 
+def _turned(kind: Kind, inputs: list[Numeric], data: Data) -> list[Numeric]:
+    """The inputs times a matrix of determinant 1, where the form asks for that."""
+    if not (kind.response.turned and inputs):
+        return inputs
+    joined, ends = pt.dot(data("turn", 2), pt.concatenate(inputs)), data("turn_ends", 1, "int64")
+    return [joined[ends[j] : ends[j + 1]] for j in range(len(inputs))]
+
+
 @cache
 def sampler_graph(kind: Kind, stabilise: bool = False) -> SamplerGraph:
     """Each variable moves by its own transform, and then beta and any effects move given those."""
     with building_graphs():
-        graph, inputs, at, jacobians = template(kind), [], {}, []
-        for form in _hyperparameters(kind):
-            inputs.append(pt.dvector(f"unconstrained {form.name}"))
-            value = z = inputs[-1] if form.vector else inputs[-1][0]
+        graph, forms, at, jacobians = template(kind), _hyperparameters(kind), {}, []
+        inputs = [pt.dvector(f"unconstrained {form.name}") for form in forms]
+        for form, own in zip(forms, _turned(kind, inputs, graph.data), strict=True):
+            value = z = own if form.vector else own[0]
             if (transform := form.transform(graph.data.within(form.name))) is not None:
                 value = transform.backward(z)
                 jacobians.append(transform.log_jac_det(z))
@@ -53,11 +61,20 @@ def sampler_graph(kind: Kind, stabilise: bool = False) -> SamplerGraph:
         )
 
 
-def sampler_start(program: Program) -> list[np.ndarray]:
-    """The inputs at which each variable has the value that its data call "start"."""
+def unconstrained_start(program: Program) -> list[np.ndarray]:
+    """Each variable but beta at the value that its data call "start", by its own transform."""
     found = []
     for form in _hyperparameters(program.kind):
         data = Data(program.values).within(form.name)
         transform, value = form.transform(data), data("start")
         found.append(np.atleast_1d(value if transform is None else transform.forward(value)))
-    return [*found, np.zeros(int(Data(program.values)("standardised_size")))]
+    return found
+
+
+def sampler_start(program: Program) -> list[np.ndarray]:
+    """The inputs at which each variable has that value."""
+    found, data = unconstrained_start(program), Data(program.values)
+    if program.kind.response.turned and found:
+        joined = np.linalg.solve(data("turn"), np.concatenate(found))
+        found = np.split(joined, data("turn_ends", 1, "int64")[1:-1])
+    return [*found, np.zeros(int(data("standardised_size")))]

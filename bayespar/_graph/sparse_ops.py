@@ -101,7 +101,7 @@ class Colour(_Filling):
     The inputs are `values`, z, `pattern` and `floors`. `values` holds the lower triangle by
     columns, each ending with its entry of r as a last row. `pattern` packs the columns' starts, the
     rows, `steps` and `updates`: column j takes triples `steps[j]` to `steps[j + 1]`, each of which
-    is the places (target, a, b) of `target -= a b / pivot`. A pivot d counts as hypot(d, floor).
+    is the places (target, a, b) of `target -= a b / pivot`. A pivot d counts as max(|d|, floor).
     """
 
     ranks, kernel = (1, 0, 1), "colour"

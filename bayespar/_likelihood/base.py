@@ -81,6 +81,11 @@ class Likelihood:
         own = dict.fromkeys(fact for field in fields for fact in field.facts())
         return [*found, *own, *spec.region.facts()]
 
+    def compilable(self) -> tuple["IntegratedForm", dict[str, object]]:
+        """A Gaussian model's `form` and `data`, with no Python object among those."""
+        assert isinstance(self.form, IntegratedForm)
+        return self.form, self.data()
+
     def _for_response(self, y: np.ndarray) -> Self:
         return type(self)(replace(self.spec, design=self.spec.design.with_response(y)))
 
@@ -149,8 +154,8 @@ class _Responses(Distribution):
         # These responses may lead far from where the log-determinant was verified.
         verify_range(spec.region, None)
         other = self.likelihood._for_response(y)
-        assert isinstance(other.form, IntegratedForm)
-        return other.form.log_likelihood(values, Tensors(other.data()))
+        form, data = other.compilable()
+        return form.log_likelihood(values, Tensors(data))
 
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         spec = self.likelihood.spec

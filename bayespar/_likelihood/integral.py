@@ -11,12 +11,8 @@ from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
 
-from bayespar._algebra.data import Numeric
 from bayespar._algebra.pattern import Factor
-from bayespar._graph.ops import Smooth
 from bayespar._likelihood.latent import LatentPrecision
 from bayespar._spec.spec import Spec
 
@@ -118,15 +114,3 @@ class Integral:
         for j, (own, first, second) in enumerate(each, len(point) - len(each)):
             gradient[j] = (own + moved * first - second * variances / 2).sum()
         return value, gradient
-
-
-class Laplace(Smooth):
-    """`Integral.evaluate`, whose one datum is the `Integral`. It has no Hessian."""
-
-    data_signature = "()"
-
-    def make_node(self, x: Numeric, *data: Numeric) -> Apply:
-        return Apply(self, [x, *data], [pt.dscalar(), x.type()])
-
-    def evaluate(self, x: np.ndarray, integral: Integral) -> tuple[float, np.ndarray]:  # type: ignore[override]
-        return integral.evaluate(x)

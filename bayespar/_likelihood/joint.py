@@ -36,6 +36,9 @@ _TITLES = {
 }
 
 
+_SETTLED = 200
+
+
 @dataclass(frozen=True)
 class _Block:
     """The terms whose effects one variable holds, with their numbers among the model's."""
@@ -125,6 +128,7 @@ class JointForm(ResponseForm):
     family: Family
     blocks: tuple[_Block, ...]
     censored: bool
+    turned = True
 
     def declare(self, values: Values, data: Tensors) -> None:
         parts = [pm.modelcontext(None)["beta"]]
@@ -195,7 +199,10 @@ def joint_posterior(
     prior = rows.T @ (precisions[:, None] * rows), (precisions * means) @ rows
     every = [matrix for own in summands for matrix in own]
     weights = form.weights(values, Data(data))
-    data |= standardising_data(at, every, weights, prior, constraints)
+    stiffness = sum(w * matrix.diagonal() for w, matrix in zip(weights, every, strict=True))
+    # About twice the information that each term's effects give of its log variance.
+    told = np.add.reduceat((information / (information + stiffness)) ** 2, firsts[:-1])
+    data |= standardising_data(at, every, weights, prior, constraints, all(told > _SETTLED))
     if constraints.number:
         data |= constraining_data(at, summands, weights, prior, constraints, firsts)
     data |= whitening_data(at.beta, spec.coefficients.change @ np.asarray(data.pop("inverse_root")))

@@ -8,10 +8,11 @@ import numpy as np
 from bayespar._algebra.data import Data, Numeric
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm, log_jacobian
+from bayespar._graph.ops import Delegated
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood
 from bayespar._likelihood.components import Component, Sites
 from bayespar._likelihood.effects import DrawnEffects
-from bayespar._likelihood.integral import Integral, Laplace
+from bayespar._likelihood.integral import Integral
 from bayespar._likelihood.joint import joint_posterior
 from bayespar._likelihood.standardise import Expansion
 from bayespar._spec.prior import is_proper
@@ -36,7 +37,7 @@ class LaplaceForm(IntegratedForm):
         return data.math.join([*parts, *(values[name] for name in self.extras)])
 
     def log_likelihood(self, values: Values, data: Tensors) -> Numeric:
-        total = data("constant") + Laplace()(self.point(values, data), data.opaque("integral"))
+        total = data("constant") + Delegated()(self.point(values, data), data.opaque("integral"))
         for j, term in enumerate(self.terms):
             if term.between.variables:
                 total += term.shape.size * log_jacobian(

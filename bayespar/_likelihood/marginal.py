@@ -6,7 +6,7 @@ less a constant, where the `System` is M = [[P, b], [b', c]] and r = c - b' P^-1
 likelihood (REML) integrates beta out too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,10 @@ import pytensor.tensor as pt
 from bayespar._algebra.data import Data, Numeric
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm, log_jacobian
-from bayespar._graph.ops import GaussianIntegral
+from bayespar._graph.ops import Delegated, GaussianIntegral
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood, whitening_data
 from bayespar._likelihood.pointwise import NormalPointwise
-from bayespar._likelihood.system import Factors, Functionals, System
+from bayespar._likelihood.system import Factors, Functionals, Solver, System
 from bayespar._spec.checks import require_information
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Values, design_matrix, effects_from
@@ -30,10 +30,15 @@ _WINDOW_VALUES = 12_000_000
 @dataclass(frozen=True)
 class MarginalForm(IntegratedForm):
     factors: Factors
+    by_blocks: bool
 
     def log_likelihood(self, values: Values, data: Tensors) -> Numeric:
-        factors, arrays = self.factors, (data("whole", 1, "uint32"), data("real", 1))
-        total = data("constant") + GaussianIntegral()(factors(values, data), *arrays)
+        factors, total = self.factors, data("constant")
+        if self.by_blocks:
+            total += Delegated()(factors(values, data), data.opaque("solver"))
+        else:
+            arrays = data("whole", 1, "uint32"), data("real", 1)
+            total += GaussianIntegral()(factors(values, data), *arrays)
         if factors.lag is not None:
             total += log_jacobian(factors.lag, values, data.within("lag"))
         # Where M holds the errors' covariance, its determinant holds theirs.
@@ -85,7 +90,7 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def form(self) -> MarginalForm:
-        return MarginalForm(self.system.factors)
+        return MarginalForm(self.system.factors, self.system.by_blocks)
 
     def data(self) -> dict[str, object]:
         spec, system = self.spec, self.system
@@ -94,8 +99,18 @@ class MarginalLikelihood(Likelihood):
         constant -= (len(spec.seen) - system.border + 1) / 2 * np.log(2 * np.pi)
         if self.restricted:
             constant -= np.log(np.abs(np.diag(spec.coefficients.inverse_change))).sum()
-        own = {"constant": constant, "half_counts": np.bincount(spec.variance_of) / 2}
-        return system.data() | system.solver.integral_data | own
+        own: dict[str, object] = {
+            "constant": constant,
+            "half_counts": np.bincount(spec.variance_of) / 2,
+        }
+        own |= {"solver": system.solver} if system.by_blocks else system.solver.integral_data
+        return system.data() | own
+
+    def compilable(self) -> tuple[MarginalForm, dict[str, object]]:
+        by_columns = (
+            Solver(self.system, for_tape=True).integral_data if self.system.by_blocks else {}
+        )
+        return replace(self.form, by_blocks=False), self.data() | by_columns
 
     def scale(self) -> float:
         return float(np.sqrt(self.system.variance))
@@ -188,12 +203,13 @@ class MarginalLikelihood(Likelihood):
         axes = change @ np.linalg.inv(np.linalg.cholesky(precision).T)
         is_level = (np.arange(len(axes)) == 0) & ("Intercept" in spec.design.names[:1])
         share = float(np.diag(own)[is_level].sum() / (np.diag(precision)[is_level].sum() or 1))
-        data = self.data() | self._level_data() | whitening_data(centre, axes)
+        form, data = self.compilable()
+        data |= self._level_data() | whitening_data(centre, axes)
         variance = self.form.level_variance(spec.working(params), Data(data))
         lag = params[spec.places[spec.lag.variable]] if spec.lag else np.zeros(0)
         data |= {"level_share": share * variance, "level_prior": 1 - share, "is_level": is_level}
         data |= {"centre": centre - lag @ slopes, "centre_slopes": slopes, "axes": axes}
-        return self.form, data | {"standardised_size": len(axes)}
+        return form, data | {"standardised_size": len(axes)}
 
     @cached_property
     def missing_responses(self) -> Functionals:

@@ -38,10 +38,9 @@ class Responses(Distribution):
     def start(self, *parameters: Numeric) -> Numeric:
         return pt.zeros_like(parameters[0], "int64")
 
-    def _plain(self, y: Numeric, eta: Numeric, *given: Numeric) -> Numeric:
-        return self.family.constant(y, *given, TENSORS) + self.family.kernel(
-            y, eta, *given, TENSORS
-        )
+    def _plain(self, y: Numeric, eta: Numeric, trials: Numeric, dispersion: Numeric) -> Numeric:
+        family, given = self.family, (trials, dispersion, TENSORS)
+        return family.constant(y, *given) + family.kernel(y, eta, *given)
 
     def _within_bounds(self, density: Numeric, eta: Numeric, dispersion: Numeric) -> Numeric:
         data = self.data.within("censored")

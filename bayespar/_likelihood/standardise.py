@@ -24,8 +24,8 @@ _UPDATES = 30_000
 """A factorisation with this few updates is kept whole."""
 _SMALLEST = 0.03
 """In a larger one, fill is dropped where it is a partial correlation below this."""
-_BORDER = 8
-"""Past this many coefficients, a large factor leaves out their dense rows."""
+_BORDER = 24
+"""Past this many coefficients a large factor leaves out their dense rows, as it does if `settled`."""
 _FLOOR = 0.01
 
 
@@ -100,12 +100,13 @@ def standardising_data(
     weights: np.ndarray,
     prior: tuple[np.ndarray, np.ndarray],
     constraints: Constraints,
+    settled: bool,
 ) -> dict[str, object]:
     """What `standardise` asks for. `prior` is the precision of beta, and that times its mean.
 
     B shears the effects along their mode's slope in beta, and whitens beta. So at these `weights`
     the two are independent, and nothing is lost by cutting the factor. The effects move freely
-    along any constraints, which `constrain` then imposes.
+    along any constraints, which `constrain` then imposes. `settled` says that the weights hardly vary.
     """
     beta, effects, x, triangle, a, first, second = at
     k, m, inverse = len(beta), len(effects), np.linalg.inv(triangle)
@@ -127,7 +128,9 @@ def standardising_data(
     shift, moved = shift @ axes, moved @ axes
 
     size = m + k
-    border = np.arange(0 if whole or k <= _BORDER else m, size)[:, None] * (size + 1)
+    border = np.arange(0 if whole or (k <= _BORDER and not settled) else m, size)[:, None] * (
+        size + 1
+    )
     corner = (border + np.arange(m, size))[border // (size + 1) < np.arange(m, size)]
     diagonal = np.arange(size) * (size + 1)
     inner = lower.col.astype(np.int64) * (size + 1) + lower.row

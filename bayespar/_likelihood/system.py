@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric, pack, prefixed
-from bayespar._algebra.pattern import Factor, Pattern
+from bayespar._algebra.pattern import BlockPattern, Factor, Pattern
 from bayespar._algebra.polynomial import Columns, Entries, cross
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import (
@@ -37,7 +37,7 @@ from bayespar._spec.terms import (
 
 _LEAST_NOISE = 1e-7
 """Where sigma2 may vanish, M takes it as at least this share of the residuals' variance."""
-_BLOCK_VALUES = 2_000_000
+_BLOCK_VALUES, _BLOCKS_FROM = 2_000_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -206,6 +206,12 @@ class System:
         rows = Entries.join([own._replace(values=-own.values), shared])
         return Functionals(self, count, rows, noise.where(noise.rows == noise.columns))
 
+    @property
+    def by_blocks(self) -> bool:
+        """Whether a field is so large that most of its factor lies in dense blocks."""
+        fields = (term for term in self.spec.terms if not term.independent)
+        return any(t.size * len(t.between.factors) ** 3 >= _BLOCKS_FROM for t in fields)
+
     @cached_property
     def solver(self) -> "Solver":
         return Solver(self)
@@ -221,13 +227,21 @@ class System:
 class Solver:
     """M's factorisations, on a pattern that also holds its inverse at `wanted` (rows, columns)."""
 
-    def __init__(self, system: System, *wanted: np.ndarray) -> None:
+    def __init__(self, system: System, *wanted: np.ndarray, for_tape: bool = False) -> None:
         self.system, entries = system, system.entries
         ends = zip((entries.rows, entries.columns), wanted or [np.zeros(0, int)] * 2, strict=True)
         rows, columns = map(np.concatenate, ends)
-        self.pattern = Pattern(system.size, rows, columns, system.border, system.constraints)
+        kind = BlockPattern if system.by_blocks and not for_tape else Pattern
+        self.pattern = kind(system.size, rows, columns, system.border, system.constraints)
         places = self.pattern.places(entries.rows, entries.columns)
-        self.assembly = entries.collect(places, len(self.pattern))
+        self._held = None
+        if kind is BlockPattern:
+            # Most places hold only fill, for which the assembly needs no rows.
+            self._held, first, places = np.unique(places, return_index=True, return_inverse=True)
+            self._ends = entries.rows[first], entries.columns[first]
+        self.assembly = entries.collect(
+            places, len(self.pattern if self._held is None else self._held)
+        )
         self.signs = system.signs(self.pattern)
         self._data = Data(system.data())
 
@@ -244,10 +258,25 @@ class Solver:
     def factorise(self, factors: np.ndarray) -> Iterator[Factor]:
         """M's factor at each row of factors."""
         for values in self.assembly.at(factors):
+            if self._held is not None:
+                values = np.bincount(self._held, values, len(self.pattern))
             factor = Factor(self.pattern, values)
             if not (factor.pivots[:-1] * self.signs > 0).all():
                 raise np.linalg.LinAlgError("The model is not valid at these parameters.")
             yield factor
+
+    def evaluate(self, factors: np.ndarray) -> tuple[float, np.ndarray]:
+        """What `gaussian_integral` gives, on a pattern of blocks."""
+        try:
+            factor = next(self.factorise(factors[None]))
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(factors))
+        (rows, columns), x, pivots = self._ends, factor.stationary_point(), factor.pivots
+        each = (factor.inverse(border=1)[self._held] + x[rows] * x[columns]) / (
+            1 + (rows == columns)
+        )
+        value = np.log(np.abs(pivots[:-1])).sum() + pivots[-1]
+        return -value / 2, -self.assembly.gradient(factors, each)
 
     def at(self, params: np.ndarray) -> Factor:
         return next(self.factorise(self.factors(params[None])))

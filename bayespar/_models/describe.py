@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayespar._design.calls import on_map
 from bayespar._errors import examples
 from bayespar._spec.options import SERIES
 from bayespar._spec.spec import Spec
@@ -30,8 +31,8 @@ def title(spec: Spec) -> str:
     return (_LATENT if spec.family else _LAGGED if options.lag else _GAUSSIAN)[options.errors]
 
 
-def _links(weights: Weights, scale: str) -> str:
-    text = f'{weights.sparse.nnz:,} links, scale "{scale}"'
+def _links(weights: Weights, scale: str | None) -> str:
+    text = f"{weights.sparse.nnz:,} links" + f', scale "{scale}"' * (scale is not None)
     if len(islands := weights.islands):
         text += (
             f"; {len(islands):,} without neighbours (islands): {examples(islands, len(islands))}"
@@ -48,7 +49,9 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
     if design.lagged:
         found.insert(1, ("Durbin terms", ", ".join(design.names[-len(design.lagged) :])))
     if (weights := options.unit_weights if design.weights is None else design.weights) is not None:
-        found.append(("Weights", _links(weights, design.scale)))
+        on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
+        scale = None if on_graph and design.weights is None else design.scale
+        found.append(("Weights", _links(weights, scale)))
     if cut := options.links_cut:
         given = cut + (0 if design.weights is None else design.weights.sparse.nnz)
         found.append(("Links cut", f"{cut:,} of the {given:,} given, which join different groups"))
@@ -75,7 +78,9 @@ def _term_facts(spec: Spec) -> list[tuple[str, str]]:
                 continue
             sizes = np.bincount(terms[0].codes, minlength=len(terms[0].levels))
             rows = " to ".join(f"{size:,}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
-            found.append(("Term", f"{name}: {len(sizes):,} levels of {rows} rows"))
+            levels = terms[0].levels
+            size = " by ".join(f"{n:,}" for n in getattr(levels, "levshape", [len(levels)]))
+            found.append(("Term", f"{name}: {size} levels of {rows} row{'s' * (rows != '1')}"))
     return found
 
 

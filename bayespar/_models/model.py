@@ -53,9 +53,10 @@ class Model:
     """A y = offset + X beta + sum_j Z_j b_j + e, or with a `family`, y given that sum without e.
 
     A is I - rho W with `lag`, and `errors` names the dependence of e. The formula gives X and the
-    terms: group effects such as `(1 + x | g)`; the fields `car(area)`, `dcar(area)` and
-    `sar(area)`, where the column `area` holds each row's id in the weights; and the series
-    `ar1(t)`. The other classes are presets of this one.
+    terms: group effects such as `(1 + x | g)`; the fields `bym2(area)`, `icar`, `leroux`, `car`,
+    `dcar` and `sar`, where the column `area` holds each row's id in the weights, and which take
+    `time=year` and `by=x`; the series `ar1(t)`, `rw1(t)` and `rw2(t)`; and the smooth `s(x)`. The
+    other classes are presets of this one.
     """
 
     __module__ = "bayespar"
@@ -97,9 +98,10 @@ class Model:
             `Weights`, a matrix, or a libpysal `Graph` or `W`. A lag, spatial errors and `durbin`
             need one row for each of its units. A field takes any number, or none.
         family
-            "gaussian", "poisson", "negative_binomial", "binomial" or "bernoulli". With the last
-            four, `errors` is a latent field on the log or logit scale, and a unit whose response
-            is missing keeps its place.
+            "gaussian", "poisson", "negative_binomial", "binomial", "bernoulli",
+            "zero_inflated_poisson" or "zero_inflated_negative_binomial". With all but the first,
+            `errors` is a latent field on the log or logit scale, and a unit whose response is
+            missing, or whose exposure is zero, keeps its place.
         lag
             Whether the response is lagged. The errors are then "iid" or "sar".
         errors
@@ -121,6 +123,9 @@ class Model:
             A column or array w: the variance of unit i's own error is sigma2 / w_i.
         trials
             For "binomial", the column of totals, or one number for all units.
+        censored
+            The least and the greatest count that a missing response can have, such as one that was
+            suppressed: two columns, or two numbers. A missing bound is no bound.
         context
             Your own functions and values for the formula, by name, such as `{"f": f, "k": 3}`.
         covariance
@@ -249,7 +254,9 @@ class Model:
         `arviz.loo` and its kin are leave-one-out. Divergences, R-hat above 1.01 and a small
         effective sample size are raised as `SpatialWarning`. `tune` and `target_accept` go to NUTS.
         `method="exact"` gives independent draws by numerical integration, for up to two spatial
-        parameters.
+        parameters. For a model with effects or counts, `method="laplace"` gives them by a nested
+        approximation, which measures its own error and warns where that is large. Both put
+        `log_marginal_likelihood` among the posterior's attributes.
         """
         settings = Settings(draws, chains, random_seed, progressbar, tune, target_accept)
         with self._estimator.working():
@@ -354,7 +361,8 @@ class Model:
     def term_effects(self, result: Result | Given, term: str, alpha: float = 0.05) -> pd.DataFrame:
         """p(b | y) for a term such as "car(area)": `mean`, `sd`, `lower` and `upper` by unit.
 
-        Units without rows are there too. The rest is as in `group_effects`.
+        Units without rows are there too. A field in time is by unit and period, and "s(x)" is its
+        curve at 101 values of x. The rest is as in `group_effects`.
         """
         normal_quantile(alpha)
         with self._estimator.working():

@@ -9,23 +9,28 @@ from scipy.special import softmax
 from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.exact import improper, integrate
+from bayespar._estimate.nested_laplace import approximate
+from bayespar._likelihood import ReducedLikelihood
 from bayespar._models.model import Model
 from bayespar._progress import progress
 
 
 def _same(a: pd.Series, b: pd.Series) -> bool:
-    return len(a) == len(b) and np.allclose(b.reindex(a.index), a, rtol=1e-12, atol=1e-9 * a.std())
+    close = {"rtol": 1e-12, "atol": 1e-9 * a.std(), "equal_nan": True}
+    return len(a) == len(b) and np.allclose(b.reindex(a.index), a, **close)
 
 
 def _by_id(estimator: Estimator, values: np.ndarray) -> pd.Series:
-    return pd.Series(values, estimator.spec.design.ids.astype(str))
+    return pd.Series(values, estimator.spec.design.ids.astype(str)).iloc[estimator.spec.seen]
 
 
 def _unnormalised(estimator: Estimator) -> dict[str, pd.Series | None]:
     """Each parameter with an improper prior, and its column if it is a coefficient."""
     columns = dict(zip(estimator.spec.design.names, estimator.spec.design.x.T, strict=True))
     return {
-        name if name in columns else "sigma2": _by_id(estimator, columns[name])
+        "sigma2" if name == "sigma" and name not in columns else name: _by_id(
+            estimator, columns[name]
+        )
         if name in columns
         else None
         for name in improper(estimator.spec, estimator.priors)
@@ -41,6 +46,11 @@ def _require_comparable(estimators: Mapping[str, Estimator]) -> None:
                 f"The models {first!r} and {label!r} are of different responses or units, so they "
                 "cannot be compared. Build both for the same response on the same units."
             )
+        if (one.spec.family is None) != (other.spec.family is None):
+            raise InputError(
+                f"Of {first!r} and {label!r}, one has a density and one a probability, so they "
+                "cannot be compared. Give both a family for counts, or neither."
+            )
         theirs = _unnormalised(other)
         if unshared := [
             name
@@ -55,13 +65,22 @@ def _require_comparable(estimators: Mapping[str, Estimator]) -> None:
             )
 
 
+def _marginal_likelihood(estimator: Estimator) -> tuple[np.ndarray, list[str]]:
+    """Its logarithm with that one's error, and any warnings."""
+    if isinstance(estimator.likelihood, ReducedLikelihood):
+        integral, _, warnings = integrate(estimator.likelihood, estimator.priors)
+        return np.array([integral.log_value, integral.error]), warnings
+    *_, warnings, found = approximate(estimator, 1000, np.random.default_rng(0))
+    return np.array([found["log_marginal_likelihood"], found["integration_error"]]), warnings
+
+
 def model_probabilities(
     models: Mapping[str, Model], prior: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
     """p(model | y), proportional to p(model) p(y | model), with the most probable first.
 
-    `models` maps names to Gaussian lattice models of one response, each with at most two spatial
-    parameters. `prior` maps the same names to weights, which are equal by default. The columns
+    `models` maps names to models of one response. Each is integrated as by `sample(method="exact")`,
+    or with effects or counts "laplace". `prior` maps the same names to weights, which are equal by default. The columns
     are `probability`, `prior`, `log_marginal_likelihood` and its numerical `error`. Improper
     priors are allowed only where every model has the same ones on the same columns.
     """
@@ -69,11 +88,8 @@ def model_probabilities(
         raise InputError('Give a dict of models by name, such as {"lag": lag, "error": error}.')
     estimators = {}
     for label, model in models.items():
-        if not isinstance(model, Model) or not model._spec.reducible:
-            raise InputError(
-                f"{label!r} is not a Gaussian lattice model. Pass models, not their results; for "
-                "other models use bayespar.compare on their posteriors."
-            )
+        if not isinstance(model, Model):
+            raise InputError(f"{label!r} is not a model. Pass models, not their results.")
         estimators[label] = model._estimator.restarted()
     given = dict.fromkeys(models, 1.0) if prior is None else prior
     known = isinstance(given, Mapping | pd.Series) and set(given.keys()) == set(models)
@@ -85,10 +101,10 @@ def model_probabilities(
     with progress("Marginal likelihoods", len(estimators)) as advance:
         for label, estimator in estimators.items():
             with estimator.working():
-                integral, _, warnings = integrate(estimator.likelihood, estimator.priors)  # type: ignore[arg-type]
+                row, warnings = _marginal_likelihood(estimator)
             for warning in warnings:
                 warn(f"{label!r}: {warning}")
-            rows.append((integral.log_value, integral.error))
+            rows.append(row)
             advance()
     logs, errors = np.transpose(rows)
     columns = {"probability": softmax(logs + np.log(odds)), "prior": odds / odds.sum()}

@@ -17,13 +17,15 @@ def report(
     *,
     alpha: float = 0.05,
     diagnostics: bool | None = None,
+    reference: float | None = None,
 ) -> None:
     """Write an HTML page of the model, estimates, impacts, diagnostics, maps and posterior plots.
 
     `result` is a fit, or a posterior together with its `model`. The page needs no other file and
     runs no script. Maps need a model of a GeoDataFrame, or one with coordinates.
     `diagnostics` says whether to test the residuals. That refits a count or multilevel model 99
-    times, so for those the default is to do it only up to 1,000 units.
+    times, so for those the default is to do it only up to 1,000 units. A count model's page has rate
+    ratios, and risks relative to `reference`, as in `Model.relative_risks`.
     """
     from bayespar._models.results import require_own
     from bayespar._report.findings import further, tests_are_quick
@@ -39,6 +41,6 @@ def report(
     model = result.model if isinstance(result, Fit) else model
     if diagnostics is None:
         diagnostics = tests_are_quick(model, patient=True)
-    page = render(model, result, further(model, result, alpha, diagnostics), alpha)
+    page = render(model, result, further(model, result, alpha, diagnostics), alpha, reference)
     with atomic_path(path) as temporary:
         temporary.write_text(page, "utf-8")

@@ -8,14 +8,13 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._report.findings import chains_of
-from bayespar.plots._common import COLOURS, GUIDE, colours, plain
+from bayespar.plots._common import COLOURS, colours, plain
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 _MOST_PARAMETERS = 24
 
@@ -51,22 +50,6 @@ def drawn(caption: str, plot: Callable[..., Any], *arguments: Any, **options: An
     except InputError:
         return ""
     return _embedded(figure, caption)
-
-
-def intervals(table: pd.DataFrame, *, ranked: bool, ax: "Axes") -> None:
-    """A term's effects with their intervals: in the order of its levels, or by size."""
-    table = table.sort_values("mean") if ranked else table
-    at, name = np.arange(len(table)), plain(table.index.name)
-    ends, dots = (at, table["lower"], table["upper"]), "." * (len(at) <= 100)
-    if ranked:
-        ax.vlines(*ends, color=COLOURS[5], linewidth=1)
-    else:
-        ax.fill_between(*ends, color=COLOURS[0], alpha=0.2, linewidth=0)
-    ax.plot(at, table["mean"], dots if ranked and dots else f"{dots}-", color=COLOURS[0])
-    ax.axhline(0, **GUIDE)
-    ticks = at[:0] if ranked else at[:: -(-len(at) // 6)]
-    ax.set_xticks(ticks, [plain(level) for level in table.index[ticks]])
-    ax.set(xlabel=f"{name}, by size of effect" if ranked else name, ylabel="Effect")
 
 
 def traces(model: Any, posterior: Any) -> str:

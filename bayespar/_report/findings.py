@@ -59,8 +59,13 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
     labels, drawn = result["posterior"].attrs, f"{chains:,} x {count:,}"
     if "sample_stats" in result.children and "diverging" in result["sample_stats"]:
         drawn += f" by NUTS, {int(result['sample_stats']['diverging'].sum()):,} divergent"
+    elif labels.get("sampling_method") == "laplace":
+        drawn += ", independent, by a nested Laplace approximation"
+        drawn += f" whose error is estimated at {labels['approximation_error']:.2f} sd"
     computed = [line.partition(": ")[::2] for line in labels.get("computation", "").splitlines()]
     facts = [*model._facts(), *computed, ("Draws", drawn)]
+    if labels.get("sampling_method") == "laplace" and not labels["improper_priors"]:
+        facts.append(("Log marginal lik.", f"{labels['log_marginal_likelihood']:.2f}"))
     notes = labels.get("warnings", "").splitlines()
     return _PosteriorSummary(f"{model._title}, by posterior", facts, table, notes)
 
@@ -84,7 +89,7 @@ def _finding(title: str, note: str, method: Any, *arguments: Any, **options: Any
 def further(
     model: Any, result: Any, alpha: float = 0.05, diagnostics: bool = True
 ) -> dict[str, Finding]:
-    """The impacts and the diagnostics."""
+    """The rate ratios of a count model, the impacts and the diagnostics."""
     cover = f"{100 - 100 * alpha:g}%"
     impacts = (
         "The average change in the expected response when a term rises by 1: at the unit itself "
@@ -102,10 +107,34 @@ def further(
     )
     if (areas := areas_of(model._spec)) is not None:
         tests += f" The residuals are totalled by {areas.columns[0]}."
-    return {
+    found = {"rate_ratios": _ratios(model, result, alpha)} if has_rates(model) else {}
+    return found | {
         "impacts": _finding("Impacts", impacts, _impacts, model, result, alpha),
         "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
     }
+
+
+def _ratios(model: Model, result: Result, alpha: float) -> Finding:
+    table = model.rate_ratios(result, alpha).drop(columns="per")
+    scale = table.attrs["scale"]
+    if not len(table):
+        return Finding(f"{scale.title()} ratios", None, "The model has no slopes.")
+    note = f"The factor by which the {scale} changes when a term rises by 1, with {100 - 100 * alpha:g}% intervals."
+    if "without_field" in table:
+        note += (
+            " Beside it is that of the model without its field, by maximum likelihood. Where they "
+            "differ, the term varies over the map as something that is left out does."
+        )
+    return Finding(f"{scale.title()} ratios", table, note)
+
+
+def risks_of(
+    model: Model, result: Result, alpha: float, reference: float | None
+) -> pd.DataFrame | None:
+    """Relative risks, if the model has effects and any event from which to take an overall rate."""
+    if not (has_rates(model) and model._spec.terms and (reference or np.nansum(model._design.y))):
+        return None
+    return model.relative_risks(result, alpha, reference=reference)
 
 
 def _impacts(model: Any, result: Any, alpha: float) -> pd.DataFrame:

@@ -10,15 +10,22 @@ import pandas as pd
 
 from bayespar import __version__, plots
 from bayespar._areas import areas_of
-from bayespar._design.calls import on_map
 from bayespar._models.model import Model
 from bayespar._models.results import Result
-from bayespar._report.figures import drawn, intervals, traces
-from bayespar._report.findings import Finding, estimates, has_rates, term_tables
+from bayespar._report.figures import drawn, traces
+from bayespar._report.findings import (
+    Finding,
+    estimates,
+    has_rates,
+    risks_of,
+    term_tables,
+    with_levels,
+)
 from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
 from bayespar._weights.points import geometry_of
+from bayespar.plots._effects import intervals, is_field, periods_of, risk_map
 from bayespar.plots._units import has_places
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -61,25 +68,55 @@ def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
 
 def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
     """A term's effects: a field's on its map and by size, and a series' in order."""
-    field = name.partition("(")[0] in {call.kind for call in on_map(model.formula)}
+    field = is_field(model, name)
     cover = f"{100 - 100 * alpha:g}%"
     note = f"Its effects, with {cover} intervals"
     note += f", on the scale of the {family.link} link." if (family := model._spec.family) else "."
     listed, half = table, _MOST_LEVELS // 2
-    if len(table) > _MOST_LEVELS:
+    if not field and table.index.dtype.kind == "f":
+        listed = table.iloc[:: len(table) // 10].rename(index="{:.4g}".format)
+    elif len(table) > _MOST_LEVELS:
         ranked = table.sort_values("mean", ascending=False)
         listed = pd.concat([ranked.head(half), ranked.tail(half)])
         note += f" The {half} highest and lowest of {len(table):,} are listed."
     figures = [drawn(f"Effects of {name}, with {cover} intervals.", intervals, table, ranked=field)]
     if field:
         effects, caption = table["mean"].rename(name), f"Map of the effects of {name}."
+        if effects.index.nlevels > 1:
+            last = effects.index[-1][1]
+            effects, caption = effects.xs(last, level=1), f"{caption[:-1]} in {last}."
         areas = areas_of(model._spec)
         if areas is not None and geometry_of(model._design.frame) is not None:
             empty = len(np.unique(areas.codes)) < areas.weights.n
             caption += " Areas without rows have no shapes, and are not drawn." * empty
         figures.insert(0, drawn(caption, plots.choropleth, effects, model, centre=0.0))
-    listing = as_html(listed.rename_axis(columns=table.index.name))
+    listing = as_html(listed.rename_axis(columns=", ".join(table.index.names)))
     return f"<h3>{escape(name)}</h3>{_notes([note])}{_row(listing, *figures)}"
+
+
+def _risks(model: Model, table: pd.DataFrame, alpha: float) -> str:
+    """The highest and lowest, and maps: of the last period, where a field changes in time."""
+    note = (
+        f"A risk is a row's rate over {table.attrs['reference']:.4g}, with a {100 - 100 * alpha:g}% "
+        "interval. An adjusted risk is the part that the covariates leave unexplained, relative to "
+        "its geometric mean. Exceedance is the probability of a risk above 1."
+    )
+    listed, half = table.sort_values("risk", ascending=False), _MOST_LEVELS // 2
+    if len(table) > _MOST_LEVELS:
+        listed = pd.concat([listed.head(half), listed.tail(half)])
+        note += f" The {half} highest and lowest of {len(table):,} are listed."
+    listed = with_levels(listed.drop(columns=listed.filter(like="_sd")), model, model._design.frame)
+    listed = listed.astype(dict.fromkeys(listed.columns.difference(table.columns), str))
+    periods, maps = periods_of(model), []
+    captions = {
+        "risk": "Relative risk.",
+        "adjusted": "Relative risk, adjusted for the covariates.",
+        "risk_exceedance": "The probability that the risk is above 1.",
+    }
+    for column, caption in captions.items() if has_places(model) else ():
+        period = None if periods is None else periods.max()
+        maps.append(drawn(caption, risk_map, table, model, column=column, period=period))
+    return _notes([note]) + as_html(listed) + _row(*maps)
 
 
 def _maps(model: Model, result: Result) -> str:
@@ -100,8 +137,14 @@ def _maps(model: Model, result: Result) -> str:
     )
 
 
-def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float = 0.05) -> str:
-    """The whole page."""
+def render(
+    model: Any,
+    result: Any,
+    findings: dict[str, Finding],
+    alpha: float = 0.05,
+    reference: float | None = None,
+) -> str:
+    """The whole page. `reference` is that of `Model.relative_risks`."""
     summary, fit = estimates(model, result, alpha), isinstance(result, Fit)
     warned = result._estimate.warnings if fit else summary.notes
     sections = {"Model": _facts(summary.facts)}
@@ -110,6 +153,10 @@ def render(model: Any, result: Any, findings: dict[str, Finding], alpha: float =
     sections["Estimates"] = _row(
         as_html(summary.table), drawn(_DELTAS, plots.deltas, result, model)
     ) + _notes(note for note in summary.notes if note not in warned)
+    if ratios := findings.get("rate_ratios"):
+        sections[ratios.title] = _finding(ratios, "")
+    if (risks := risks_of(model, result, alpha, reference)) is not None:
+        sections["Relative risks"] = _risks(model, risks, alpha)
     if terms := term_tables(model, result, alpha):
         sections["Terms"] = "".join(_term(model, *term, alpha) for term in terms.items())
     sections["Impacts"] = _impacts(model, result, findings["impacts"], alpha)

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design
+from bayespar._design.calls import term_calls
 from bayespar._design.rank import require_full_rank, require_noise
-from bayespar._errors import InputError, examples
+from bayespar._errors import InputError, examples, warn
 from bayespar._spec.censoring import check_bounds
 from bayespar._spec.errors import innermost
+from bayespar._spec.nesting import contains_columns
 from bayespar._spec.options import Options
 from bayespar._spec.priors import given_priors
 from bayespar._spec.responses import check_response
@@ -41,7 +43,20 @@ def checked_spec(design: Design, options: Options) -> Spec:
     if spec.family is None:
         _require_replicates(spec)
     given_priors(spec)
+    _note_missing_slopes(spec)
     return spec
+
+
+def _note_missing_slopes(spec: Spec) -> None:
+    design = spec.design
+    for call in term_calls(design.formula):
+        if call.by is not None and not contains_columns(
+            design.x, design.frame[[call.by]].to_numpy(float)
+        ):
+            warn(
+                f"{call.text} is how the slope of {call.by} departs from its average, which the "
+                f"formula takes as 0. Add + {call.by} to estimate it."
+            )
 
 
 def _require_nested(design: Design, options: Options) -> None:

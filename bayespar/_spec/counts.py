@@ -77,9 +77,10 @@ class Counts:
     def _mixed(self, eta: np.ndarray, extras: Extras) -> tuple[np.ndarray, np.ndarray]:
         """log L of the summed rows, and each term's share of L."""
         (rows, starts, owners, _, unbounded), family = self._sums, self.family
-        y, own, *given = self._terms(eta, extras)
+        y, own, trials, alpha = self._terms(eta, extras)
         pi = extras.inflation + _LEAST_INFLATION * family.inflated
-        logs = family.constant(y, *given) + family.kernel(y, own, *given) + np.log1p(-pi)
+        logs = family.constant(y, trials, alpha) + family.kernel(y, own, trials, alpha)
+        logs = logs + np.log1p(-pi)
         fixed = pi * (self.low[rows] == 0) + (1 - pi) * (1 + LEAST_TAIL) * unbounded
         with np.errstate(divide="ignore", invalid="ignore"):
             peak = np.maximum(np.maximum.reduceat(logs, starts, axis=-1), np.log(fixed))

@@ -15,8 +15,12 @@ def contains_mean(outer: Design, inner: Design) -> bool:
     if not outer.ids.equals(inner.ids):
         return False
     theirs, ours = (np.nan_to_num(design.offset, neginf=0) for design in (inner, outer))
-    wanted = np.column_stack([inner.x, theirs - ours])
-    basis = np.linalg.qr(outer.x).Q
+    return contains_columns(outer.x, np.column_stack([inner.x, theirs - ours]))
+
+
+def contains_columns(x: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether each wanted column is a combination of those of x."""
+    basis = np.linalg.qr(x).Q
     left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
     return bool((left <= 1e-7 * np.linalg.norm(wanted, axis=0)).all())
 

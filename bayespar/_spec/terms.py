@@ -148,9 +148,12 @@ class Term:
 
     @property
     def form(self) -> TermForm:
-        between, mixing = PrecisionForm.of(self.between), self.mixing and self.mixing.variable
         own = self.variance, self.first, self.covariance.shape
-        return TermForm(*own, between, mixing, self.structured)
+        return TermForm(*own, PrecisionForm.of(self.between), self._share, self.structured)
+
+    @property
+    def _share(self) -> str | None:
+        return None if self.mixing is None else self.mixing.variable
 
     @property
     def parts(self) -> list[Precision]:
@@ -173,7 +176,7 @@ class Term:
 
     def components(self, values: Values) -> np.ndarray:
         own = self.variance, self.first, self.covariance.shape
-        return _shared(values, *own, self.mixing and self.mixing.variable, self.structured)
+        return _shared(values, *own, self._share, self.structured)
 
     def theta(self, values: Values) -> np.ndarray:
         """The parameters of `between`."""

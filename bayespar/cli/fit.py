@@ -13,6 +13,8 @@ from bayespar._report.findings import (
     by_unit,
     estimates,
     further,
+    has_rates,
+    risks_of,
     term_tables,
     tests_are_quick,
     with_levels,
@@ -35,6 +37,10 @@ def run(args: Namespace) -> Answer:
     data, models = build_models(args, args.data)
     require_shapes(args.output, data)
     model = models[args.model[0]]
+    if not (has_rates(model) and model._spec.terms and (args.output or args.report)):
+        refuse_flags(
+            args, ("reference",), "is for the risks of counts with effects, in --output or --report"
+        )
     result = estimate(args, model)
     usual = tests_are_quick(model, patient=bool(args.report))
     tested = usual if args.diagnostics is None else args.diagnostics
@@ -53,17 +59,19 @@ def run(args: Namespace) -> Answer:
     if args.save:
         files[args.save] = lambda path: model.save(result, path)
     if args.output:
-        units = with_levels(by_unit(model, result, args.alpha), model, data)
-        units = with_shapes(units, data, args.output)
+        units = by_unit(model, result, args.alpha)
+        if (risks := risks_of(model, result, args.alpha, args.reference)) is not None:
+            units = units.join(risks)
+        units = with_shapes(with_levels(units, model, data), data, args.output)
         files[args.output] = lambda path: write_table(units, path)
     terms = term_tables(model, result, args.alpha) if args.json or args.term_effects else {}
     if args.term_effects:
-        # As objects, the levels of one term keep their type beside another's.
-        each = {name: table.set_axis(table.index.astype(object)) for name, table in terms.items()}
-        effects = pd.concat(each, names=["term", "level"])
+        effects = pd.concat(
+            {name: _by_level(t) for name, t in terms.items()}, names=["term", "level"]
+        )
         files[args.term_effects] = lambda path: write_table(effects, path)
     if args.report:
-        page = render(model, result, findings, args.alpha)
+        page = render(model, result, findings, args.alpha, args.reference)
         files[args.report] = lambda path: path.write_text(page, "utf-8")
 
     record = {"model": args.model[0], "formula": model.formula}
@@ -75,6 +83,15 @@ def run(args: Namespace) -> Answer:
         record |= {"term_effects": terms} if terms else {}
         record |= {"facts": dict(summary.facts), "notes": summary.notes}
     return Answer("\n\n".join(texts), record, files, args.sample or result.converged)
+
+
+def _by_level(table: pd.DataFrame) -> pd.DataFrame:
+    """As objects, the levels and periods of one term keep their type beside another's."""
+    if table.index.nlevels > 1:
+        table = (
+            table.rename_axis(["level", "period"]).reset_index("period").astype({"period": object})
+        )
+    return table.set_axis(table.index.astype(object))
 
 
 def _of_fit(fit: Fit, alpha: float) -> dict[str, Any]:

@@ -214,7 +214,7 @@ def _roles(formula: str, columns: pd.Index) -> tuple[str | None, set[str]]:
 
     parts = split_formula(formula)
     labels = {name for bar in parts.groups for level in bar.levels for name in level}
-    labels |= {call.arguments[0].strip("`") for call in on_map(formula) if call.arguments}
+    labels |= {call.column for call in on_map(formula)}
     for side in (parts.predictors, *(bar.effects.text for bar in parts.groups)):
         labels |= used_as_labels(Side.parse(side, {*columns, *names_in(formula)}), ())
     return parts.response.strip("`"), {tidy(name).casefold() for name in labels}

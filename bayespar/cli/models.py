@@ -29,7 +29,7 @@ from bayespar.cli.inputs import (
 )
 from bayespar.cli.parser import DURBIN_MODELS, MODELS
 
-_LATTICE = ("case_weights", "family", "trials", "logdet")
+_LATTICE = ("case_weights", "family", "trials", "censored", "logdet")
 _SECTORS = ("directions", "rotation", "region")
 _OWN = dict.fromkeys(MODELS, _LATTICE) | {
     "sac": (*_LATTICE, "error_weights"),
@@ -61,6 +61,8 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
         }
         if str(options.get("trials")).isdecimal():
             options["trials"] = int(options["trials"])
+        if "censored" in options:
+            options["censored"] = [_bound(data, word) for word in options["censored"]]
         for key in _COLUMNS:
             if isinstance(options.get(key), str):
                 provide(data, options[key])
@@ -101,6 +103,10 @@ def _inputs(
     if data.index.name is None or (match(data.index, own) != range(len(data))).any():
         raise InputError(f"{columns[0]} is not the table's --id. {remedy}")
     return data, weights
+
+
+def _bound(data: pd.DataFrame, word: str) -> str | float:
+    return float(word) if word.isdecimal() or word == "inf" else provide(data, word)
 
 
 def _missing(args: Namespace) -> str:

@@ -33,6 +33,8 @@ _EXAMPLES = {
       --model lag --sample --save sales.nc
   bayespar fit sids.gpkg --formula "deaths ~ offset(log(births))" --weights queen \\
       --model car --family poisson --output rates.gpkg
+  bayespar fit areas.gpkg --formula "cases ~ x + offset(log(expected)) + bym2(area)" \\
+      --weights queen --family poisson --sample --method laplace --report risks.html
   bayespar fit people.csv --formula "score ~ age + car(tract)" --weights tracts.gal \\
       --method reml --term-effects tracts.csv""",
     "compare": """\
@@ -67,6 +69,12 @@ def _pair(text: str) -> list[str]:
     if len(names := [name.strip() for name in text.split(",")]) != 2 or len(set(names) - {""}) < 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not two columns, such as X,Y")
     return names
+
+
+def _ends(text: str) -> list[str]:
+    if len(ends := [word.strip() for word in text.split(",")]) != 2 or not all(ends):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two columns or numbers, such as 1,4")
+    return ends
 
 
 def _lines(text: str) -> list[int]:
@@ -172,7 +180,9 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--durbin", "TERMS", "add the spatial lags of all terms, or of A,B", nargs="?", const=True)
     add("--drop-missing", None, "leave incomplete units out of the data and the weights")
     add("--case-weights", "COL", "a unit's error variance is sigma2 over this column")
-    add("--family", "NAME", "gaussian (default), poisson, negative_binomial, binomial, bernoulli")
+    add("--family", "NAME", "gaussian (default), poisson, negative_binomial, binomial, bernoulli, "
+        "zero_inflated_poisson or zero_inflated_negative_binomial")  # fmt: skip
+    add("--censored", "LOW,HIGH", "columns or numbers that bound a missing count", type=_ends)
     add("--trials", "COL", "binomial: the column of totals, or a number")
     add("--error-weights", "W", "sac: the weights of the errors, if they differ")
     add("--directions", "K", "dcar: the number of sectors (default 2)", type=int)
@@ -189,7 +199,11 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--eigenvectors", "K", "replace each group's weights by K eigenvectors", type=int)
     add = _Group(parser, "estimation")
     add("--sample", None, "draw from the posterior, in place of maximum likelihood")
-    add("--method", "NAME", "ml (default), reml, map, ...; with --sample, nuts (default) or exact")
+    add(
+        "--method",
+        "NAME",
+        "ml (default), reml, map, ...; with --sample, nuts (default), exact or laplace",
+    )
     add(
         "--fixed",
         "NAME=VALUE",
@@ -219,6 +233,13 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
     if "tests" in names:
         add("--diagnostics", None, "test the residuals, even where that takes 99 more fits")
         add("--no-diagnostics", None, "test no residuals", dest="diagnostics", const=False)
+    if "terms" in names:
+        add(
+            "--reference",
+            "RATE",
+            "counts: risks are relative to this (default: the overall rate)",
+            type=float,
+        )
     helps = {
         "report": ("--report", "write a self-contained .html page"),
         "save": ("--save", "write the model and its result to a .nc file"),

@@ -3,6 +3,7 @@
 A `result` is a fit or a posterior. A fit knows its model; a posterior needs `model`.
 """
 
+from bayespar.plots._effects import effects, risks
 from bayespar.plots._maps import choropleth, fitted, neighbours, residuals
 from bayespar.plots._parameters import deltas, impacts, profile
 from bayespar.plots._residuals import correlogram, moran
@@ -11,10 +12,12 @@ __all__ = [
     "choropleth",
     "correlogram",
     "deltas",
+    "effects",
     "fitted",
     "impacts",
     "moran",
     "neighbours",
     "profile",
     "residuals",
+    "risks",
 ]

@@ -34,6 +34,21 @@ def _frame(ax: Any, points: Points) -> None:
     ax.set_axis_off()
 
 
+def _round_ratios(low: float, high: float) -> np.ndarray:
+    """A few round numbers that lie about evenly on a log scale."""
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    for steps in (
+        [1],
+        [1, 2, 5],
+        [1, 1.5, 2, 3, 5, 7],
+        [1, 1.1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9],
+    ):
+        ticks = np.outer(decades, steps).ravel()
+        if len(ticks := ticks[(low <= ticks) & (ticks <= high)]) >= 4:
+            return ticks
+    return np.array([float(f"{tick:.3g}") for tick in np.geomspace(low, high, 7)[1::2]])
+
+
 def choropleth(
     values: Any,
     model: Any = None,
@@ -41,19 +56,21 @@ def choropleth(
     coords: Any = None,
     centre: float | None = None,
     limits: tuple[float, float] | None = None,
+    log: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """A map of one value for each unit, such as a column of predictions or of impacts.
 
     `values` is a Series indexed by id. The places are `coords` (a GeoDataFrame, or two columns),
     else the model's geometry. With `centre`, the colours diverge from that value. `limits` fixes
-    the ends of the scale, so that maps can share it. Missing values are grey.
+    the ends of the scale, so that maps can share it. Missing values are grey. With `log` the scale
+    is logarithmic, as it is by default for positive values about `centre=1`, such as risks.
 
     A model whose rows lie in areas, as with `car(area)`, is mapped by area. Its `values` and
     `coords` may be by area, as `term_effects` gives them, or by row, and are then averaged.
     """
     from matplotlib import colormaps
-    from matplotlib.colors import Normalize, TwoSlopeNorm
+    from matplotlib.colors import FuncNorm, LogNorm, Normalize, TwoSlopeNorm
 
     model = None if model is None else model_of(model, None if isinstance(model, Fit) else model)
     if model is not None:
@@ -67,7 +84,16 @@ def choropleth(
     # Among many units, a few wild values would leave the rest in one colour.
     tail = 0.005 if count > 1000 else 0
     low, high = np.nanquantile(numbers, [tail, 1 - tail])
-    if centre is not None:
+    positive = min(np.nanmin(numbers), 1 if centre is None else centre, *(limits or [1])) > 0
+    if log and not positive:
+        raise InputError(
+            "A log scale needs values, limits and a centre above zero. Leave log= out."
+        )
+    if log := (centre == 1 and positive if log is None else log):
+        middle = np.sqrt(low * high) if centre is None else centre
+        ratio = max(high / middle, middle / low, 1.01)
+        low, high = middle / ratio, middle * ratio
+    elif centre is not None:
         half = max(high - centre, centre - low) or 1.0
         low, high = centre - half, centre + half
     if limits is not None:
@@ -77,6 +103,16 @@ def choropleth(
                 f"limits={limits!r} must be (low, high), with any centre between them."
             )
     norm = Normalize(low, high) if centre is None else TwoSlopeNorm(centre, low, high)
+    if log:
+        norm = LogNorm(low, high)
+    if log and centre is not None and not np.isclose(low * high, centre**2):
+        # Each side of the centre takes half of the colours.
+        ends = np.log([low, centre, high]), [0, 0.5, 1]
+        there, back = (
+            lambda v: np.interp(np.log(v), *ends),
+            lambda v: np.exp(np.interp(v, *ends[::-1])),
+        )
+        norm = FuncNorm((there, back), low, high)
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.75")
     ax = axes(ax)
     if shapes is None:
@@ -88,7 +124,11 @@ def choropleth(
     drawn.set(array=numbers, cmap=palette, norm=norm)
     label = plain(", ".join(filter(None, [str(getattr(values, "name", None) or ""), averaged])))
     beyond = "both" if np.any((numbers < low) | (numbers > high)) else "neither"
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend=beyond)
+    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label=label, extend=beyond)
+    if log:
+        ticks = _round_ratios(low, high)
+        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        bar.minorticks_off()
     _frame(ax, points)
     return ax
 

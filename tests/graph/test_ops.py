@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayespar as bp
-from bayespar._graph.ops import Gauge, Quadratic
+from bayespar._graph.ops import Gauge, Quadratic, ShareAt
 from bayespar.ops import LogDet
 from tests import dense
 
@@ -75,6 +75,27 @@ def test_value_and_two_derivatives_match_dense_differences(case, mode):
     assert np.array(found[1]) == pytest.approx(slope(twin, point), abs=1e-6)
     assert np.array(found[2]) == pytest.approx(slope(lambda at: slope(twin, at), point), abs=1e-5)
     assert tuple(found[3]) == point.shape
+
+
+@pytest.mark.parametrize(
+    "mode", ["FAST_COMPILE", *(pytest.param(m, marks=pytest.mark.slow) for m in ("NUMBA", "JAX"))]
+)
+def test_the_share_at_a_distance_inverts_that_distance(mode):
+    if mode == "JAX":
+        pytest.importorskip("jax")
+    shifts, counts, x = np.array([9, 0.5, -0.7, -1]), np.array([1.0, 4, 9, 2]), pt.dvector()
+    share = ShareAt()(x, shifts, counts)
+    function = pytensor.function([x], [share, pt.grad(share, x)], mode=mode)
+
+    def distance(rho):
+        return np.sqrt(counts @ (rho * shifts - np.log1p(rho * shifts)))
+
+    for rho in (1e-4, 0.4, 0.99):
+        value, slope = function([distance(rho)])
+        assert float(value) == pytest.approx(rho, rel=1e-9)
+        assert float(slope[0]) == pytest.approx(
+            2e-7 / (distance(rho + 1e-7) - distance(rho - 1e-7)), rel=1e-5
+        )
 
 
 def test_a_scalar_rho_has_a_hessian():

@@ -42,6 +42,13 @@ MODELS = {
     "counts": lambda: bp.Model(
         "count ~ x + sar(area) + ar1(t) + (x | g)", DATA, LINKS, family="negative_binomial"
     ),
+    "field in time": lambda: bp.Model("y ~ x + leroux(area, time=h) + s(z, k=5)", DATA, LINKS),
+    "suppressed": lambda: bp.Model(
+        "I(count.mask(count < 3)) ~ x + (1 | g)",
+        DATA,
+        family="zero_inflated_poisson",
+        censored=(0, 2),
+    ),
 }
 
 
@@ -82,6 +89,22 @@ def test_tape_equals_the_models_logp_and_gradient(name):
     gradient, centre = compiled(model)
     assert isinstance(gradient, TapeGradient)
     assert_agrees(model, gradient, centre)
+
+
+def test_long_vectors_take_their_own_instructions_to_the_same_answer(monkeypatch):
+    priors = {"rho[bym2(area)]": bp.Prior("PC", u=0.5, alpha=0.5)}
+    model = bp.Model(
+        "count ~ x + bym2(area) + rw2(t)", DATA, LINKS, family="poisson", priors=priors
+    )
+    program = posterior_program(model._estimator)
+    own, parts = sampler_graph(program.kind), sampler_start(program)
+    parts = [part + np.random.default_rng(0).normal(0, 0.5, len(part)) for part in parts]
+    expected = Function(own.inputs, [own.logp, *own.gradients])(program.values, *parts)
+    for length in (10_000, 8):
+        for module in ("instructions", "trace"):
+            monkeypatch.setattr(f"bayespar._graph.tape.{module}.LONG", length)
+        value, slope = compile_gradient(program, list(map(len, parts)))(np.concatenate(parts))
+        assert np.append(value, slope) == pytest.approx(np.concatenate(expected, None), abs=1e-7)
 
 
 @pytest.mark.slow

@@ -113,6 +113,23 @@ MODELS = {
         costly=True,
     ),
     "ar1_counts": Row(bp.Model, f"count ~ {COUNT} + ar1(t)", None, POISSON, costly=True),
+    "bym2_counts": Row(bp.Model, f"count ~ {COUNT} + bym2(area)", "areas", POISSON, costly=True),
+    "space_time": Row(
+        bp.Model, f"count ~ {COUNT} + leroux(area, time=t)", "areas", POISSON, costly=True
+    ),
+    "slopes_and_curves": Row(
+        bp.Model,
+        "y ~ x + icar(area) + icar(area, by=z) + z + rw2(t) + s(age, k=6)",
+        "areas",
+        costly=True,
+    ),
+    "suppressed": Row(
+        bp.Model,
+        f"suppressed ~ {COUNT} + icar(area) + rw1(t)",
+        "areas",
+        {"family": "zero_inflated_poisson", "censored": (1, 4)},
+        costly=True,
+    ),
 }
 
 

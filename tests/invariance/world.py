@@ -13,7 +13,7 @@ import bayespar as bp
 
 AREAS, STEPS = 12, 13
 PLACE = ["east", "north"]
-RESPONSES = ["y", "patchy", "count", "spread", "successes", "ill"]
+RESPONSES = ["y", "patchy", "count", "spread", "successes", "ill", "suppressed"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,5 +90,6 @@ def original():
         },
         pd.Index([f"unit{i:03}" for i in range(n)], name="unit"),
     )
+    table["suppressed"] = table["count"].mask(table["count"] < 5).mask(np.arange(n) % 7 == 3, 0)
     last = step == STEPS - 1
     return World(table[~last], table[last & (area % 4 == 1)].drop(columns=RESPONSES))

@@ -10,6 +10,9 @@ from bayespar._graph.compile import Tensors
 from bayespar._graph.model import log_jacobian
 from bayespar._precision import Conditional, Directional, MovingAverage, Precision, Simultaneous
 from bayespar._precision.by_group import ByGroup
+from bayespar._precision.intrinsic import Besag, Walk
+from bayespar._precision.kronecker import Kronecker
+from bayespar._precision.leroux import Leroux
 from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk, Stationary
 from bayespar._precision.spectral import Spectral
 from bayespar._spec.terms import PrecisionForm, precision_data
@@ -32,7 +35,37 @@ def coloured(root):
     return root @ np.diag(1 / OWN) @ root.T
 
 
+def scaled_inverse(matrix):
+    """The pseudo-inverse, with variances of geometric mean 1. An island has variance 1."""
+    linked, cov = np.diag(matrix) > 0, np.linalg.pinv(matrix, hermitian=True, rtol=1e-10)
+    return cov / np.exp(np.log(np.diag(cov)[linked]).mean()) + np.diag(~linked)
+
+
+def in_time(space, theta, cov):
+    time = Stationary(4)
+    time.variable = "rho_time"
+    series = 0.5 ** np.abs(np.subtract.outer(range(4), range(4)))
+    return Kronecker(space, time), [*theta, 0.5], np.kron(cov, series)
+
+
+LAPLACIAN, RING = np.diag((LINKS > 0).sum(axis=1)) - (LINKS > 0), np.roll(np.eye(6), 1, 0)
+RING, BENDS = RING + RING.T, np.diff(EYE, 2, axis=0)
 CASES = {
+    "intrinsic": lambda: (Besag(bp.Weights(LINKS)), [], scaled_inverse(LAPLACIAN)),
+    "Leroux": lambda: (
+        Leroux(bp.Weights(LINKS), "auto"),
+        [0.6],
+        np.linalg.inv(0.6 * LAPLACIAN + 0.4 * EYE),
+    ),
+    "second-order walk": lambda: (Walk(2, N, slice(None)), [], scaled_inverse(BENDS.T @ BENDS)),
+    "intrinsic in time": lambda: in_time(
+        Besag(bp.Weights(RING)), [], scaled_inverse(2 * np.eye(6) - RING)
+    ),
+    "CAR in time": lambda: in_time(
+        Conditional(bp.Weights(RING), "row", "auto", np.ones(6)),
+        [0.6],
+        np.linalg.inv(2 * np.eye(6) - 0.6 * RING),
+    ),
     "independent": lambda: (Precision(OWN), [], np.diag(1 / OWN)),
     "SAR": lambda: (Simultaneous(*ON_MAP), [0.6], lattice("SpatialError", [0.6])),
     "CAR": lambda: (Conditional(*ON_MAP), [0.6], lattice("CAR", [0.6])),
@@ -69,6 +102,16 @@ CASES = {
 }
 
 
+def pseudo_inverse(cov):
+    return np.linalg.pinv(cov, hermitian=True, rtol=1e-10)
+
+
+def by_name(precision, theta):
+    parts = [part for part, _ in precision.factors]
+    each = np.split(theta, np.cumsum([part.size for part in parts])[:-1])
+    return {part.variable: own for part, own in zip(parts, each, strict=True)}
+
+
 @pytest.fixture(params=CASES)
 def case(request):
     precision, theta, cov = CASES[request.param]()
@@ -77,8 +120,8 @@ def case(request):
 
 def test_products_solves_diagonal_and_draws(case):
     precision, theta, cov = case
-    inverse = np.linalg.inv(cov)
-    assert precision.precision_times(theta, EYE) == pytest.approx(inverse)
+    inverse = pseudo_inverse(cov)
+    assert precision.precision_times(theta, EYE) == pytest.approx(inverse, abs=1e-9)
     assert precision.precision_diagonal(theta) == pytest.approx(np.diag(inverse))
     assert precision.covariance_times(theta, EYE) == pytest.approx(cov, abs=1e-10)
     root = precision.colour(theta, EYE)
@@ -87,17 +130,20 @@ def test_products_solves_diagonal_and_draws(case):
 
 def test_the_summands_give_the_matrix(case):
     precision, theta, cov = case
-    phi, total = precision.coefficients(theta, Data(precision.coefficient_data())), 0 * EYE
+    values, data = {"none": theta, **by_name(precision, theta)}, Data(precision_data(precision))
+    phi, total = PrecisionForm.of(precision).coefficients(values, data), 0 * EYE
     for middle, coefficient, outer, _ in precision.summands():
         own = np.reshape(phi[coefficient], (-1, 1)) * middle.toarray()
         total += own if outer is None else outer.T @ own @ outer
-    expected = cov if precision.sums_to_covariance else np.linalg.inv(cov)
+    expected = cov if precision.sums_to_covariance else pseudo_inverse(cov)
     assert total == pytest.approx(expected, abs=1e-10)
 
 
 def test_the_graphs_op_gives_the_log_determinant(case):
     precision, theta, cov = case
     form, data = PrecisionForm.of(precision), Tensors(precision_data(precision))
-    found = log_jacobian(form, {precision.variable: theta}, data)
+    found = log_jacobian(form, by_name(precision, theta), data)
     found = found.eval(mode="FAST_COMPILE") if precision.size else found
-    assert precision.constant + found == pytest.approx(-np.linalg.slogdet(cov)[1] / 2)
+    variances = np.linalg.eigvalsh(cov)[precision.constraints.number :]
+    assert precision.constant + found == pytest.approx(-np.log(variances).sum() / 2)
+    assert precision.constraints.matrix @ cov == pytest.approx(0, abs=1e-9)

@@ -7,7 +7,7 @@ import pytest
 import bayespar as bp
 from bayespar._precision import Dependence
 from tests import dense
-from tests.studies import calibration
+from tests.studies import calibration, fields
 from tests.studies.calibration import MODELS, PRIORS, Truth, pvalues, ranks
 
 # About 40 tests share this level, so right samplers fail one of them with probability 0.004.
@@ -40,6 +40,18 @@ def test_ranks_are_uniform(name, method):
     # Integrating over two deltas costs thirty times as much as over one rho.
     replications = 40 if method == "nuts" else 15 if name == "DCAR" else 80
     assert pvalues(ranks(name, method, replications, seed=1)).min() > LEVEL
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+def test_ranks_are_uniform_for_bym2(method):
+    assert pvalues(fields.ranks(method, 40, seed=1)).min() > LEVEL
+
+
+@pytest.mark.slow
+def test_a_wrong_prior_on_a_field_is_caught():
+    priors = fields.PRIORS | {"sigma[bym2(area)]": bp.Prior("PC", u=0.1, alpha=0.05)}
+    assert pvalues(fields.ranks("laplace", 30, seed=1, priors=priors)).min() < LEVEL
 
 
 @pytest.mark.slow

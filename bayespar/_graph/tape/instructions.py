@@ -16,11 +16,13 @@ from scipy import sparse
 
 Code = IntEnum(
     "Code",
-    "MULTIPLY_ADD LINEAR KERNEL SPECIAL DIVIDE LESS EQUAL SWITCH SQRT EXP LOG LOG1P EXPM1 POWER "
-    "TANH COS SIN ARCCOS ARCTAN",
+    "MULTIPLY_ADD DOT GATHER LINEAR KERNEL SPECIAL DIVIDE LESS EQUAL SWITCH SQRT EXP LOG LOG1P "
+    "EXPM1 POWER TANH COS SIN ARCCOS ARCTAN",
     module=__name__,
 )
 _FEW = 40
+LONG = 256
+"""From this length, a dense run of numbers is worth instructions of its own."""
 WIDTH = 12
 """Of a row of the table: the code, the count, the target, and three operands of three numbers."""
 
@@ -107,15 +109,31 @@ class Instructions:
         registers = np.asarray(self.in_registers(x)).ravel()[matrix.indices]
         return self._linear(matrix.indptr, registers, matrix.data)
 
+    def dot(self, a: np.ndarray, b: np.ndarray) -> Traced:
+        """The inner product of two vectors, of which one may be known."""
+        operands, read = list[int](), list[np.ndarray]()
+        for vector in (a, b):
+            if isinstance(vector, Traced):
+                read.append(self.contiguous(vector))
+                operands += [1, 8 * int(read[-1][0]), 1]
+            else:
+                operands += [0, self._address(np.array(vector, float)), 1]
+        return self._add(Code.DOT, 1, [*operands, 0, 0, len(a)], read)
+
     def sums(self, rows: np.ndarray) -> Traced:
         """The sum of each row of registers."""
+        if rows.shape[1] >= LONG > len(rows) and (np.diff(rows) == 1).all():
+            return traced(np.concatenate([self.dot(row, np.ones(len(row))) for row in rows]))
         ends = np.arange(len(rows) + 1) * rows.shape[1]
         return self._linear(ends, np.asarray(rows).ravel(), np.ones(rows.size))
 
     def _linear(self, ends: np.ndarray, registers: np.ndarray, weights: np.ndarray) -> Traced:
         arrays = ends.astype(np.uint32), registers.astype(np.uint32), weights.astype(float)
         operands = [n for array in arrays for n in (0, self._address(array), 0)]
-        return self._add(Code.LINEAR, len(ends) - 1, operands, [registers])
+        copies = (np.diff(ends) == 1).all() and (weights == 1).all()
+        return self._add(
+            Code.GATHER if copies else Code.LINEAR, len(ends) - 1, operands, [registers]
+        )
 
     def in_registers(self, value: np.ndarray) -> Traced:
         if isinstance(value, Traced):

@@ -93,6 +93,33 @@ def _scalar(code: int, a: float, b: float, c: float) -> float:
     return math.acos(a) if code == Code.ARCCOS else math.atan(a)
 
 
+@_inner
+def _multiply_add(
+    count: int, out: Any, a: Any, step_a: int, b: Any, step_b: int, c: Any, step_c: int
+) -> None:
+    """A loop runs on vectors only if each of its steps is known to be 0 or 1."""
+    if not step_a:
+        a, step_a, b, step_b = b, step_b, a, step_a
+    factor, term = b[0], c[0]
+    if not step_a:
+        for i in range(count):
+            out[i] = a[0] * factor + c[i * step_c]
+    elif step_c:
+        for i in range(count):
+            out[i] = a[i] * (b[i] if step_b else factor) + c[i]
+    else:
+        for i in range(count):
+            out[i] = a[i] * (b[i] if step_b else factor) + term
+
+
+@numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _dot(count: int, a: Any, b: Any) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
 def _run(size: int, point: Any, outputs: Any, first: Any, address: Any) -> int:
     """nutpie's C signature. `address` points to the table that `Instructions.table` describes."""
     table = carray(address, (1 << 30, WIDTH), np.int64)
@@ -107,8 +134,13 @@ def _run(size: int, point: Any, outputs: Any, first: Any, address: Any) -> int:
         b, step_b = _doubles(table[s, 6] * base + table[s, 7]), table[s, 8]
         c, step_c = _doubles(table[s, 9] * base + table[s, 10]), table[s, 11]
         if code == Code.MULTIPLY_ADD:
+            _multiply_add(count, out, a, step_a, b, step_b, c, step_c)
+        elif code == Code.DOT:
+            out[0] = _dot(table[s, 11], a, b)
+        elif code == Code.GATHER:
+            places = _wholes(table[s, 7])
             for i in range(count):
-                out[i] = a[i * step_a] * b[i * step_b] + c[i * step_c]
+                out[i] = registers[places[i]]
         elif code == Code.LINEAR:
             ends, places = _wholes(table[s, 4]), _wholes(table[s, 7])
             for i in range(count):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayespar._algebra.data import Numeric
 from bayespar._graph.tape import machine
-from bayespar._graph.tape.instructions import Instructions, Traced, traced
+from bayespar._graph.tape.instructions import LONG, Code, Instructions, Traced, traced
 from bayespar._graph.tape.scalars import scalar_rules
 
 _MOVES = {
@@ -18,6 +18,7 @@ _MOVES = {
     *("MakeVector", "Alloc", "Reshape", "JoinDims", "SplitDims"),
 }
 _PASSES = {"ViewOp", "CheckParameterValue", "Assert", "ScalarFromTensor", "TensorFromScalar"}
+_FEW_DOTS = 4
 _REDUCTIONS = {"All": "AND", "Any": "OR", "Max": "Maximum", "Min": "Minimum"}
 
 
@@ -153,6 +154,15 @@ class Tape:
         shape = len(left), right.shape[1]
         if not (left.size and right.size):
             return np.zeros(shape)
+        if len(right) >= LONG and shape[0] * shape[1] <= _FEW_DOTS:
+            each = [self.steps.dot(row, column) for row in left for column in right.T]
+            return traced(np.concatenate(each)).reshape(shape)
+        if len(right) <= _FEW_DOTS and min(shape) == 1 and max(shape) >= LONG:
+            # Long vectors, each times one number, are added in turn.
+            total = np.zeros(())
+            for column, row in zip(left.T, right, strict=True):
+                total = self.steps.elementwise(Code.MULTIPLY_ADD, column[:, None], row[None], total)
+            return total
         if not isinstance(right, Traced):
             return self._dot(node, right.T, left.T).T
         if not isinstance(left, Traced):
