@@ -10,8 +10,10 @@ nav:
       - terms.md
       - multilevel.md
       - families.md
+      - disease-mapping.md
   - Results:
       - fitting.md
+      - laplace.md
       - priors.md
       - inference.md
       - prediction.md

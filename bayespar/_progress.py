@@ -4,8 +4,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 _QUIET_SECONDS = 2.0
+_WANTED = ContextVar("progress is wanted", default=True)
 
 
 def notice(message: str) -> None:
@@ -14,12 +16,22 @@ def notice(message: str) -> None:
 
 
 @contextmanager
+def showing(wanted: bool) -> Iterator[None]:
+    """Unless `wanted`, no step within shows its progress."""
+    token = _WANTED.set(wanted and _WANTED.get())
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
+
+@contextmanager
 def progress(
     label: str, total: int | None = None, show: bool = True
 ) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. Work that ends quickly shows nothing."""
     start = last = time.monotonic()
-    done, shown = 0, False
+    done, shown, show = 0, False, show and _WANTED.get()
     redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
 
     def draw() -> None:

@@ -270,6 +270,9 @@ def test_risks_are_mapped_on_a_log_scale_about_one(ax):
     uneven = plots.choropleth(own, fit, centre=1, limits=(0.5, 9), ax=ax).collections[-1].norm
     assert uneven([0.5, 1, 3]).data == pytest.approx([0, 0.5, 0.75])
     assert plots.choropleth(own, fit, centre=1, log=False, ax=ax).collections[-1].norm.vmin < 0
+    raw = plots.choropleth(own * (own > own.min()), fit, centre=1, ax=ax).collections[-1]
+    assert raw.norm.vmin * raw.norm.vmax == pytest.approx(1)
+    assert (raw.norm(raw.get_array()) < 0).sum() == 1
     with pytest.raises(bp.InputError, match="Use one of 200"):
         plots.risks(fit, period=1999)
     with pytest.raises(bp.InputError, match="above zero"):

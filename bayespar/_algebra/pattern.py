@@ -227,7 +227,7 @@ class Factor:
         return vectors
 
     def _ordered(self, b: np.ndarray, first: int = 0) -> np.ndarray:
-        """Columns with b from `first` on and zeros elsewhere, as rows in the order of elimination."""
+        """Columns with b from `first` on and zeros elsewhere, as rows in elimination order."""
         found = np.zeros((*b.shape[1:], self.pattern.size))
         found[..., self.pattern.rank[first : first + len(b)]] = b.T
         return found

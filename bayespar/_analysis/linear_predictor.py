@@ -65,7 +65,7 @@ class Drawn(Eta):
 class Mixed(Eta):
     """A mixture with these `shares`, whose parts have the `moments` mean, variance and skewness.
 
-    A part is mean + sd T(z) for a standard normal z, where T is the standardised exp(skewness z / 3).
+    A part is mean + sd T(z), where z is standard normal and T is exp(skewness z / 3), standardised.
     """
 
     def __init__(self, shares: np.ndarray, moments: np.ndarray, params: np.ndarray) -> None:
@@ -96,7 +96,7 @@ class Mixed(Eta):
         return np.array([self._quantile(float(ndtri(level))) for level in levels])
 
     def _quantile(self, z: float) -> np.ndarray:
-        """By false position between the parts' own, on the normal scale, where it is nearly linear."""
+        """By false position between the parts' own, on the normal scale, which is near linear."""
 
         def gap(x: np.ndarray) -> np.ndarray:
             return -ndtri(np.clip(self.above(x), 1e-15, 1 - 1e-15)) - z

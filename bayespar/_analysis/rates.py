@@ -27,7 +27,7 @@ from bayespar._spec.spec import FIELD, Spec, make_terms
 
 
 def _new_rows(spec: Spec, rows: NewRows) -> tuple[Predictor, pd.DataFrame]:
-    """Their terms cover the fitted rows and then these, with levels that the model's own may lack."""
+    """Their terms cover the fitted rows and then these, with levels that the model may lack."""
     design, count = spec.design, len(spec.design.y)
     frame, units = design.read_rows(rows.data, rows.id)
     field = [term for term in spec.terms if term.variable == FIELD]

@@ -162,7 +162,7 @@ class Estimated(Uncertainty):
 class Sampled(Uncertainty):
     """Draws from a posterior: their mean, standard deviation and equal-tailed interval.
 
-    `effects` are a count model's, which are drawn with the parameters unless they were `integrated`.
+    `effects` are a count model's, drawn with the parameters unless they were `integrated`.
     """
 
     def __init__(

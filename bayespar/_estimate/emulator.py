@@ -60,7 +60,7 @@ def _base(w: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kernel(a: np.ndarray, b: np.ndarray, length: float, slopes: bool) -> np.ndarray:
-    """Matern's 5/2 covariance of the values at a, and any slopes, with the values and slopes at b."""
+    """Matern's 5/2 covariance of the values at a, and any slopes, with both of those at b."""
     gaps, rate = a[:, None] - b, np.sqrt(5) / length
     r = rate * np.sqrt(np.einsum("ijk,ijk->ij", gaps, gaps))
     decay = np.exp(-r)
@@ -102,7 +102,7 @@ class Proposal(NamedTuple):
 
 
 class Emulator:
-    """The density at z = centre + axes w. `error` is its recent miss in the log, by weight of mass."""
+    """The density at z = centre + axes w. `error` is its recent miss in the log, by mass."""
 
     def __init__(self, density: Density, centre: np.ndarray, axes: np.ndarray) -> None:
         self.density, size = density, len(centre)

@@ -39,7 +39,7 @@ def _centres(white: np.ndarray, count: int) -> np.ndarray:
 
 
 class Marginals(NamedTuple):
-    """Arrays (cluster, row with a response): eta less its offset, given y and given the other rows."""
+    """Arrays (cluster, row with a response): eta less its offset, given y or the other rows."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -146,7 +146,7 @@ class Mixture(Pointwise):
         return interpolation(self._clusters[3], self._clusters[2])
 
     def log_density(self, units: np.ndarray) -> np.ndarray:
-        """Given the other responses and the variances, with beta and every effect integrated out."""
+        """Given the other responses and the variances, with beta and the effects integrated out."""
         return self._weights @ self.marginals.log_density[:, np.searchsorted(self.spec.seen, units)]
 
     def replicates(self, units: np.ndarray, seed: int) -> np.ndarray:
@@ -155,7 +155,7 @@ class Mixture(Pointwise):
         return replicate(self.spec, units, seed, mean, own.variance_without[at], self.params)
 
     def effects(self, draws: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Joint draws of all the effects, given each draw's beta: some places in `draws`, and theirs."""
+        """Some places in `draws`, and joint draws of all the effects given beta at those."""
         spec, latent = self.spec, self.likelihood.integral.latent
         for j in np.unique(self.owners[draws]):
             component, own = self.components[j], np.flatnonzero(self.owners[draws] == j)

@@ -51,7 +51,7 @@ class _Posterior:
         self.advance = lambda: None
 
     def _around(self, z: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, Coefficients]:
-        """log p(y | z) at each row of params, of which the first is z's and the rest lie beside it."""
+        """log p(y | z) at each row of params. The first is z's, and the rest lie beside it."""
         raise NotImplementedError
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -252,17 +252,15 @@ def _accuracy(
         spec.family is not None and spec.family.link == "logit" and spec.trials[seen].max() == 1
     )
     rows = min((len(seen) / len(np.unique(t.codes[seen])) for t in spec.terms), default=np.inf)
+    skewed = f"a coefficient or an effect has a skewness of {posterior.skewness:.1f}"
+    unlearnt = emulator.error > _POOR_FIT or error > 0.05
+    unsettled, sparse = posterior.unsettled > 10 * _MISMATCH, binary and rows < _FEW_BINARY
     faults = {
-        "binary responses say too little about each effect for it to be normal": binary
-        and rows < _FEW_BINARY,
+        "binary responses say too little about each effect for it to be normal": sparse,
         f"the variances may be off by {shift:.1f} standard deviations": shift > _POOR_SHIFT,
-        f"a coefficient or an effect has a skewness of {posterior.skewness:.1f}, which the draws lack": posterior.skewness
-        > _POOR_SKEWNESS,
-        "the posterior of the variances and correlations has a shape that was not learnt": emulator.error
-        > _POOR_FIT
-        or error > 0.05,
-        "the normal distribution of the effects did not settle": posterior.unsettled
-        > 10 * _MISMATCH,
+        f"{skewed}, which the draws lack": posterior.skewness > _POOR_SKEWNESS,
+        "the posterior of the variances and correlations has a shape that was not learnt": unlearnt,
+        "the normal distribution of the effects did not settle": unsettled,
         "the draws kept leaving the range in which the log-determinant was verified": not verified,
     }
     found = "; ".join(fault for fault, holds in faults.items() if holds)

@@ -97,7 +97,7 @@ def _lacks_effects(spec: Spec, arrays: Arrays) -> bool:
     return bool(spec.effect_variables) and not any(v.name in arrays for v in spec.effect_variables)
 
 
-def _sums(spec: Spec) -> dict[str, list[EffectVariable]]:
+def field_sums(spec: Spec) -> dict[str, list[EffectVariable]]:
     """The variables of which each BYM2 field is the sum."""
     found: dict[str, list[EffectVariable]] = {}
     for variable in spec.effect_variables:
@@ -115,7 +115,7 @@ def drawn_effects(
     held = np.prod(shape) * starts(spec.terms)[-1] <= STORED_VALUES
     blocks = list(draw(np.arange(np.prod(shape)))) if held else None
     found, labels = {}, {}
-    for name, parts in ({v.name: [v] for v in spec.effect_variables} | _sums(spec)).items():
+    for name, parts in ({v.name: [v] for v in spec.effect_variables} | field_sums(spec)).items():
         source = draw if blocks is None else lambda _: iter(blocks)
         firsts, (_, dimension, own, *_) = [part.place.start for part in parts], parts[0]
         variable = EffectsOnDemand(source, firsts, len(own), shape).variable(dimension)
@@ -219,7 +219,7 @@ def build_posterior(
         arrays[variable.name] = joined["effects"][..., first:][..., variable.place]
     dimensions |= {name: f"{name}_dim_0" for name in joined}
     integrated = _lacks_effects(spec, arrays)
-    for name, (one, other) in () if integrated else _sums(spec).items():
+    for name, (one, other) in () if integrated else field_sums(spec).items():
         joined[name], dimensions[name] = arrays[one.name] + arrays[other.name], one.dimension
 
     def group(arrays: Arrays) -> xr.Dataset:

@@ -12,7 +12,13 @@ from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.modes import missed_modes
 from bayespar._estimate.nested_laplace import approximate
 from bayespar._estimate.nuts import Draws, Settings
-from bayespar._estimate.posterior import JOINT_LIKELIHOOD, build_posterior, coordinates, stack
+from bayespar._estimate.posterior import (
+    JOINT_LIKELIHOOD,
+    build_posterior,
+    coordinates,
+    field_sums,
+    stack,
+)
 from bayespar._estimate.requirements import require
 from bayespar._graph.model import Program, program
 from bayespar._graph.sampler import unconstrained_start
@@ -54,7 +60,7 @@ def _has_many_effects(spec: Spec) -> bool:
 
 
 def _decorrelating(cov: np.ndarray) -> np.ndarray:
-    """M of determinant 1, such that M^-1 z is uncorrelated. With no covariance to go by, it is I."""
+    """M of determinant 1, such that M^-1 z is uncorrelated. With no covariance, it is I."""
     sds = np.sqrt(np.diag(cov))
     if not (np.isfinite(cov).all() and (sds > 0).all()):
         return np.eye(len(cov))
@@ -66,7 +72,10 @@ def _decorrelating(cov: np.ndarray) -> np.ndarray:
 def pymc_model(estimator: Estimator) -> pm.Model:
     kind, values = posterior_program(estimator, whole=True)
     own = Program(kind, values | {"likelihood": estimator.likelihood})
-    return own.model(coordinates(estimator.spec, estimator.priors)[0])
+    model = own.model(coordinates(estimator.spec, estimator.priors)[0])
+    for name, (one, other) in field_sums(estimator.spec).items():
+        pm.Deterministic(name, model[one.name] + model[other.name], model, one.dimension)
+    return model
 
 
 def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree:

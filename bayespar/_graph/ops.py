@@ -186,7 +186,7 @@ class Gauge(Smooth):
 
 
 class ShareAt(Smooth):
-    """The rho at which BYM2's distance from independence is x: see `distance`. It has no Hessian."""
+    """The rho at which BYM2's distance from independence is x (see `distance`); no Hessian."""
 
     data_signature = "(j),(j)"
 

@@ -1,4 +1,4 @@
-"""beta's posterior under its priors, where its log-likelihood is pull' beta - beta' precision beta / 2."""
+"""beta's posterior, where its log-likelihood is pull' beta - beta' precision beta / 2."""
 
 from typing import NamedTuple
 

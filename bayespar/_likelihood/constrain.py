@@ -42,7 +42,7 @@ def constrain(joined: Numeric, weights: Numeric, data: Data) -> tuple[Numeric, N
 def _kriging(
     at: Expansion, prior: sparse.csr_array, of_beta: np.ndarray, constraints: Constraints
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-    """V's rows for the effects and for beta's working value, and the levels' and beta's precisions."""
+    """V's rows for the effects and for the working beta; the levels' and beta's precisions."""
     count, size, coupled = constraints.number, prior.shape[0], at.a.T @ (at.second[:, None] * at.x)
     whole = prior + at.a.T @ (at.a * at.second[:, None]) + faint_prior(at, constraints)
     factor = Symmetric(whole, constraints).factorise()
@@ -52,7 +52,7 @@ def _kriging(
     of_beta = of_beta + at.x.T @ (at.second[:, None] * at.x) + coupled.T @ slopes
     beta, parts, precision = np.linalg.solve(of_beta, pulls.T), [], np.empty((count, count))
     for first in range(0, count, 64):
-        # With the multipliers' rows on the right, the solution is V over minus the levels' precision.
+        # With the multipliers' rows on the right, this gives V over minus the levels' precision.
         own, right = (
             slice(first, first + 64),
             np.eye(size + count, min(64, count - first), -size - first),

@@ -89,7 +89,7 @@ class DrawnEffects(Pointwise):
         return [[summand.middle for summand in term.between.summands()] for term in self.spec.terms]
 
     def given_others(self, number: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of what one of the terms adds to some rows, given its other levels."""
+        """The mean and variance of what one term adds to some rows, given its other levels."""
         term, first = self.spec.terms[number].on_rows(rows), starts(self.spec.terms)[number]
         codes, q = term.codes, term.z.shape[1]
         phi = term.form.between.coefficients(self.values, Data(term.data()))

@@ -76,7 +76,7 @@ def _summands(term: Term, first: int, size: int) -> list[sparse.csr_array]:
 
 
 class _Effects(Distribution):
-    """b ~ N(0, Q^-1 (x) G), for each term of a block. With constraints, the density is within them."""
+    """b ~ N(0, Q^-1 (x) G), for each term of a block, as a density within any constraints."""
 
     def __init__(self, block: _Block, data: Tensors) -> None:
         self.block, self.data, self.own = block, data, data.within(block.name)

@@ -102,7 +102,7 @@ class LaplaceLikelihood(Likelihood):
         return found
 
     def at_mode(self, params: np.ndarray, cov: np.ndarray) -> Component:
-        """The normal distribution of the effects that a fit takes, where beta has covariance cov."""
+        """The effects' normal distribution under a fit, where beta has covariance cov."""
         integral, point = self.integral.afresh(), self.point(params)
         eta = integral.mode(point).eta
         first, second, _ = integral.counts.slopes(eta, integral.family.extras(point))

@@ -40,7 +40,7 @@ class Tilted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """q at some `sites`, under which each eta has `mean` and `variance`; and better ones, `renewed`.
+    """q at some `sites`, under which each eta has `mean` and `variance`. `renewed` are better.
 
     `value` is log p(y) less log|K| / 2, and `gradient` is in the point. `moved` is each eta's slope
     along the columns of beta's root. `mismatch` is how far q was from its fixed point.
@@ -60,7 +60,7 @@ class Approximation:
     moved: np.ndarray
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each eta's mean and variance given the other responses, and its response's log-density."""
+        """Each eta's mean and variance given the other responses, and its own's log-density."""
         (weights, pulls), variance = self.sites, self.variance
         slope, kept = pulls - weights * self.mean, np.maximum(1 - weights * variance, 1e-12)
         density = self.tilted.log_ratio + (np.log(kept) - slope**2 * variance / kept) / 2
@@ -145,7 +145,7 @@ class Propagation:
     def _tilt(
         self, point: np.ndarray, sites: Sites, mean: np.ndarray, variance: np.ndarray
     ) -> tuple[Tilted, np.ndarray]:
-        """By Gauss-Hermite nodes on q, with the slope of log p(y) in the family's own parameters."""
+        """By Gauss-Hermite nodes on q, with the slope of log p(y) in the family's parameters."""
         counts, family, steps = (
             self.integral.counts,
             self.integral.family,

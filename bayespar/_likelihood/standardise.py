@@ -25,7 +25,7 @@ _UPDATES = 30_000
 _SMALLEST = 0.03
 """In a larger one, fill is dropped where it is a partial correlation below this."""
 _BORDER = 24
-"""Past this many coefficients a large factor leaves out their dense rows, as it does if `settled`."""
+"""Past this many coefficients a large factor leaves out their dense rows, as if `settled`."""
 _FLOOR = 0.01
 
 
@@ -45,7 +45,7 @@ class Expansion(NamedTuple):
 
 
 def faint_prior(at: Expansion, constraints: Constraints) -> sparse.csr_array:
-    """A precision for constrained effects, a thousandth of the data's, so that their level has one."""
+    """A precision for constrained effects, a thousandth of the data's, to hold their level."""
     shares, information = constraints.matrix.power(2), at.a.power(2).T @ at.second
     each = (shares @ information).clip(1e-3 * information.mean() if len(information) else 0)
     return sparse.diags_array(1e-3 * (each @ (shares > 0)), format="csr")
@@ -106,7 +106,7 @@ def standardising_data(
 
     B shears the effects along their mode's slope in beta, and whitens beta. So at these `weights`
     the two are independent, and nothing is lost by cutting the factor. The effects move freely
-    along any constraints, which `constrain` then imposes. `settled` says that the weights hardly vary.
+    along any constraints, which `constrain` then imposes. If `settled`, the weights hardly vary.
     """
     beta, effects, x, triangle, a, first, second = at
     k, m, inverse = len(beta), len(effects), np.linalg.inv(triangle)

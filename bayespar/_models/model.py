@@ -39,6 +39,7 @@ from bayespar._models.results import (
     uncertainty,
 )
 from bayespar._models.saving import save
+from bayespar._progress import showing
 from bayespar._results.assumptions import for_result
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._spec.censoring import read_censored
@@ -259,7 +260,7 @@ class Model:
         `log_marginal_likelihood` among the posterior's attributes.
         """
         settings = Settings(draws, chains, random_seed, progressbar, tune, target_accept)
-        with self._estimator.working():
+        with self._estimator.working(), showing(progressbar):
             posterior = sample(self._estimator, method, settings)
         lines = "\n".join(f"{label}: {text}" for label, text in self._facts())
         posterior["posterior"].attrs |= {
@@ -371,7 +372,7 @@ class Model:
     def rate_ratios(
         self, result: Result | Given, alpha: float = 0.05, *, per: Mapping[str, float] | None = None
     ) -> pd.DataFrame:
-        """exp(beta per): each term's `ratio` of rates, or on a logit link of odds, with an interval.
+        """exp(beta per): each term's `ratio` of rates, or for a logit of odds, with an interval.
 
         It is the estimate, or the posterior median. `per` gives a term another step than 1, as in
         `{"pm10": 10}`. A field can absorb a covariate that varies smoothly, so `without_field` and

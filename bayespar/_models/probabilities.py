@@ -79,10 +79,11 @@ def model_probabilities(
 ) -> pd.DataFrame:
     """p(model | y), proportional to p(model) p(y | model), with the most probable first.
 
-    `models` maps names to models of one response. Each is integrated as by `sample(method="exact")`,
-    or with effects or counts "laplace". `prior` maps the same names to weights, which are equal by default. The columns
-    are `probability`, `prior`, `log_marginal_likelihood` and its numerical `error`. Improper
-    priors are allowed only where every model has the same ones on the same columns.
+    `models` maps names to models of one response. Each is integrated as by
+    `sample(method="exact")`, or by "laplace" if it has effects or counts. `prior` maps the same
+    names to weights, which are equal by default. The columns are `probability`, `prior`,
+    `log_marginal_likelihood` and its numerical `error`. Improper priors are allowed only where
+    every model has the same ones on the same columns.
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError('Give a dict of models by name, such as {"lag": lag, "error": error}.')

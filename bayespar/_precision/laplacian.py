@@ -75,7 +75,7 @@ class Eigenvalues(NamedTuple):
 def positive_eigenvalues(
     matrix: sparse.csr_array, constraints: Constraints, exact: bool = False
 ) -> Eigenvalues:
-    """Those of a semidefinite matrix whose null space the constraints span, apart from empty rows."""
+    """Those of a semidefinite matrix whose null space the constraints span, but for empty rows."""
     used = matrix.diagonal() > 0
     matrix, constraints = matrix[used][:, used], constraints.on(used)
     blocks = Blocks(matrix, symmetric=True)

@@ -24,8 +24,8 @@ def report(
     `result` is a fit, or a posterior together with its `model`. The page needs no other file and
     runs no script. Maps need a model of a GeoDataFrame, or one with coordinates.
     `diagnostics` says whether to test the residuals. That refits a count or multilevel model 99
-    times, so for those the default is to do it only up to 1,000 units. A count model's page has rate
-    ratios, and risks relative to `reference`, as in `Model.relative_risks`.
+    times, so for those the default is to do it only up to 1,000 units. A count model's page has
+    rate ratios, and risks relative to `reference`, as in `Model.relative_risks`.
     """
     from bayespar._models.results import require_own
     from bayespar._report.findings import further, tests_are_quick

@@ -119,7 +119,8 @@ def _ratios(model: Model, result: Result, alpha: float) -> Finding:
     scale = table.attrs["scale"]
     if not len(table):
         return Finding(f"{scale.title()} ratios", None, "The model has no slopes.")
-    note = f"The factor by which the {scale} changes when a term rises by 1, with {100 - 100 * alpha:g}% intervals."
+    note = f"The factor by which the {scale} changes when a term rises by 1, "
+    note += f"with {100 - 100 * alpha:g}% intervals."
     if "without_field" in table:
         note += (
             " Beside it is that of the model without its field, by maximum likelihood. Where they "

@@ -97,8 +97,9 @@ def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
 def _risks(model: Model, table: pd.DataFrame, alpha: float) -> str:
     """The highest and lowest, and maps: of the last period, where a field changes in time."""
     note = (
-        f"A risk is a row's rate over {table.attrs['reference']:.4g}, with a {100 - 100 * alpha:g}% "
-        "interval. An adjusted risk is the part that the covariates leave unexplained, relative to "
+        f"A risk is a row's rate over {table.attrs['reference']:.4g}, with a "
+        f"{100 - 100 * alpha:g}% interval. "
+        "An adjusted risk is the part that the covariates leave unexplained, relative to "
         "its geometric mean. Exceedance is the probability of a risk above 1."
     )
     listed, half = table.sort_values("risk", ascending=False), _MOST_LEVELS // 2

@@ -51,7 +51,7 @@ class Spec:
 
     `groups` gives each row's innermost group and their labels, where the errors keep within them.
     Values of the parameters come as one natural vector, `params`, in the order of `names`; or as
-    `values`, a dict of working vectors. `withheld` marks missing responses that bounds must not fill.
+    `values`, a dict of working vectors. `withheld` marks responses that bounds must not fill.
     """
 
     design: Design

@@ -60,7 +60,7 @@ def effects(
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A term's effects with their intervals: the curve of "s(x)", a series in order, a field by size."""
+    """A term's effects and intervals: the curve of "s(x)", a series in order, a field by size."""
     model = model_of(result, model)
     table, ax = model.term_effects(result, term, alpha), axes(ax)
     intervals(table, ranked=is_field(model, term), ax=ax)
@@ -117,8 +117,8 @@ def risks(
 ) -> "Axes":
     """A map of `Model.relative_risks`, on a log scale about 1.
 
-    `column` is "risk", "adjusted", "risk_exceedance" or "adjusted_exceedance". `period` picks one of
-    a field in time. An area with several rows shows their mean.
+    `column` is "risk", "adjusted", "risk_exceedance" or "adjusted_exceedance". `period` picks one
+    of a field in time. An area with several rows shows their mean.
     """
     model = model_of(result, model)
     table = model.relative_risks(result, threshold=threshold, reference=reference)

@@ -64,7 +64,7 @@ def choropleth(
     `values` is a Series indexed by id. The places are `coords` (a GeoDataFrame, or two columns),
     else the model's geometry. With `centre`, the colours diverge from that value. `limits` fixes
     the ends of the scale, so that maps can share it. Missing values are grey. With `log` the scale
-    is logarithmic, as it is by default for positive values about `centre=1`, such as risks.
+    is logarithmic, as it is by default for ratios about `centre=1`. Zeros take its lowest colour.
 
     A model whose rows lie in areas, as with `car(area)`, is mapped by area. Its `values` and
     `coords` may be by area, as `term_effects` gives them, or by row, and are then averaged.
@@ -84,12 +84,14 @@ def choropleth(
     # Among many units, a few wild values would leave the rest in one colour.
     tail = 0.005 if count > 1000 else 0
     low, high = np.nanquantile(numbers, [tail, 1 - tail])
-    positive = min(np.nanmin(numbers), 1 if centre is None else centre, *(limits or [1])) > 0
+    positive = min(np.nanmax(numbers), 1 if centre is None else centre, *(limits or [1])) > 0
+    positive &= np.nanmin(numbers) >= 0
     if log and not positive:
         raise InputError(
-            "A log scale needs values, limits and a centre above zero. Leave log= out."
+            "A log scale needs limits and a centre above zero, and no value below. Leave log= out."
         )
     if log := (centre == 1 and positive if log is None else log):
+        low, high = np.quantile(numbers[numbers > 0], [tail, 1 - tail])
         middle = np.sqrt(low * high) if centre is None else centre
         ratio = max(high / middle, middle / low, 1.01)
         low, high = middle / ratio, middle * ratio
@@ -121,6 +123,7 @@ def choropleth(
         drawn = ax.scatter(*points.xy.T, s=size, edgecolors="0.4", **style)
     else:
         drawn = _polygons(ax, shapes, edgecolor="0.4")
+    numbers = np.where(numbers == 0, low / 2, numbers) if log else numbers
     drawn.set(array=numbers, cmap=palette, norm=norm)
     label = plain(", ".join(filter(None, [str(getattr(values, "name", None) or ""), averaged])))
     beyond = "both" if np.any((numbers < low) | (numbers > high)) else "neither"

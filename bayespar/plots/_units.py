@@ -69,8 +69,8 @@ def by_area(values: ArrayLike, model: Model, areas: Areas) -> tuple[np.ndarray, 
     """One number for each area, and whether they are means of several rows."""
     if not _is_of_rows(values, model, areas):
         return by_unit(values, areas.ids), False
-    means = areas.means(by_unit(values, model._design.ids)).to_numpy()
-    return means, bool(np.bincount(areas.codes).max() > 1)
+    rows = by_unit(values, model._design.ids)
+    return areas.means(rows).to_numpy(), bool(np.bincount(areas.codes, ~np.isnan(rows)).max() > 1)
 
 
 def _area_places(model: Model, areas: Areas, coords: object) -> tuple[np.ndarray, object]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jobs import bym2_model
 from scipy import sparse
 
 import bayespar as bp
@@ -70,6 +71,23 @@ def counts(folder):
     truth = {"Intercept": 0, "x": 0.3, "rho": 0.95, "sigma2": 0.3}
     field = bp.CAR("exposure ~ x", data, links).simulate(truth, 1, rng)[0]
     write(folder, data.assign(y=rng.poisson(data.exposure * np.exp(field))), links)
+
+
+def risks(folder, case, periods):
+    """Poisson counts with a BYM2 field, of which rho is 0.7, sigma 0.5 and any rho_time 0.8."""
+    weights = (
+        bp.datasets.county_weights()
+        if case == "counties"
+        else bp.Weights.delaunay(points(case), geographic=False)
+    )
+    rng, rows = np.random.default_rng(3), np.arange(weights.n * periods)
+    data = pd.DataFrame({"area": rows // periods, "year": rows % periods, "y": 1.0})
+    data = data.assign(x=rng.standard_normal(len(rows)), exposure=rng.lognormal(2.5, 1, len(rows)))
+    truth = {"Intercept": 0, "x": 0.3, "rho[bym2(area)]": 0.7, "sigma2[bym2(area)]": 0.25}
+    if periods > 1:
+        truth["rho_time[bym2(area)]"] = 0.8
+    data["y"] = bym2_model(data, weights.sparse).simulate(truth, 1, rng)[0]
+    write(folder, data, weights.sparse)
 
 
 def study(folder):

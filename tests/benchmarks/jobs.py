@@ -22,7 +22,7 @@ def read(folder):
     columns = (folder / "columns").read_text().split()
     data = pd.DataFrame(np.fromfile(folder / "data").reshape(len(columns), -1).T, columns=columns)
     indices, indptr = (np.fromfile(folder / name, np.int32) for name in ("indices", "indptr"))
-    return data, sparse.csr_array((np.ones(len(indices)), indices, indptr), (len(data),) * 2)
+    return data, sparse.csr_array((np.ones(len(indices)), indices, indptr), (len(indptr) - 1,) * 2)
 
 
 def timed(function, repeats=1):
@@ -172,6 +172,33 @@ def poisson(data, links):
         return model.sample(random_seed=seed, progressbar=False)
 
     return first_and_later(run, ["beta", "rho", "sigma2"], 0)
+
+
+def bym2_model(data, links):
+    import bayespar as bp
+
+    field = "bym2(area, time=year)" if len(data) > links.shape[0] else "bym2(area)"
+    data = data.assign(area=data["area"].astype(int) if "area" in data else data.index)
+    return bp.Model(f"y ~ x + offset(log(exposure)) + {field}", data, links, family="poisson")
+
+
+def bym2(data, links, method):
+    """A first call, with its imports; and then the table of risks."""
+
+    def run():
+        model = bym2_model(data, links)
+        return model, model.sample(method=method, random_seed=0, progressbar=False)
+
+    seconds, (model, posterior) = timed(run)
+    risks = timed(lambda: model.relative_risks(posterior))[0]
+    slope = posterior.posterior["beta"].sel(term="x")
+    return {
+        "seconds": seconds,
+        "risks": risks,
+        "first": least_ess(posterior, model.var_names) / seconds,
+        "mean": float(slope.mean()),
+        "sd": float(slope.std()),
+    }
 
 
 def pymc_poisson(data, links):

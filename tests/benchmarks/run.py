@@ -221,6 +221,28 @@ def poisson(bench):
     row("bayespar", cost(ours), f"{ours['first']:.1f}", ratio(ours, peer, "first"))
 
 
+def fields(bench):
+    """Against a Poisson CAR by NUTS: that of the release, if one is given."""
+    counts, checkout = bench.data("counts"), bench.options.release
+    version = ("release", checkout.resolve()) if checkout else ("current", past.CHECKOUT)
+    past.measure(bench, past.Case("sample", (), ("carolina",), script="start_up.py"), *version)
+    car = past.measure(bench, past.Case("poisson", ("counts",)), *version)
+    header("Poisson posterior", "Time", "Multiple of the CAR's", "Least ESS/s", "Then the risks")
+    row(f"CAR by NUTS, {version[0]}", cost(car), "", f"{car['first']:.1f}", "")
+    bench.ours("bym2", counts, "laplace")
+    answers = []
+    for name, folder, method in (
+        ("BYM2 by NUTS", counts, "nuts"),
+        ("BYM2 by Laplace", counts, "laplace"),
+        ("100,000 areas", bench.data("risks", "100000", 1), "laplace"),
+        ("3,107 areas by 20 periods", bench.data("risks", "counties", 20), "laplace"),
+    ):
+        answers.append(found := bench.ours("bym2", folder, method))
+        multiple = f"{found['seconds'] / car['seconds']:.3f}"
+        row(name, cost(found), multiple, f"{found['first']:.1f}", f"{found['risks']:.3g} s")
+    agree("the slope", answers[1]["mean"], answers[0]["mean"], 0.1 * answers[0]["sd"])
+
+
 def studies(bench):
     folder = bench.data("study")
     ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
@@ -255,7 +277,7 @@ def release(bench):
         row(*cells)
 
 
-USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, studies)
+USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, fields, studies)
 SECTIONS = {f.__name__: f for f in (*USUAL, release)}
 
 if __name__ == "__main__":

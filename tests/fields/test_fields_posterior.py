@@ -230,6 +230,21 @@ def test_penalised_priors_hold_the_stated_probabilities():
     assert (rho < 0.9).mean() == pytest.approx(1 - 0.4 ** (distance(0.9) / distance(0.3)), abs=0.04)
 
 
+def test_the_pymc_model_names_the_whole_field():
+    graph = bp.Model("count ~ bym2(area)", ROWS, WEIGHTS, family="poisson").pymc
+    names = "bym2(area)", "structured[bym2(area)]", "unstructured[bym2(area)]"
+    whole, *parts = pm.draw([graph[name] for name in names], random_seed=1, mode="FAST_COMPILE")
+    assert whole == pytest.approx(sum(parts))
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_progress_is_shown_only_if_it_is_wanted(wanted, monkeypatch, capsys):
+    monkeypatch.setattr("bayespar._progress._QUIET_SECONDS", -1)
+    model = bp.Model("count ~ icar(area)", ROWS, WEIGHTS, family="poisson")
+    model.sample(50, 1, 0, wanted, "laplace")
+    assert (" done, " in capsys.readouterr().err) == wanted
+
+
 def test_a_large_maps_short_spectrum_gives_the_exact_answers():
     weights = bp.Weights.delaunay(np.random.default_rng(0).random((900, 2)), geographic=False)
     data = pd.DataFrame({"area": weights.ids, "y": np.random.default_rng(1).poisson(5, 900)})

@@ -201,7 +201,7 @@ class Case:
         return self.densities(p, self.trend(p) + b).sum() - first @ b / 2 - volume / 2
 
     def given_y(self, p, shared, own):
-        """The mean and variance of quantities with these covariances with the rows, and variances."""
+        """The mean and variance of quantities, from their variances and covariances with y."""
         cov = self.covariance(p)
         if self.family == "gaussian":
             inverse = np.linalg.inv(cov + p["sigma2"] * np.eye(len(cov)))

@@ -113,13 +113,16 @@ MODELS = {
         costly=True,
     ),
     "ar1_counts": Row(bp.Model, f"count ~ {COUNT} + ar1(t)", None, POISSON, costly=True),
-    "bym2_counts": Row(bp.Model, f"count ~ {COUNT} + bym2(area)", "areas", POISSON, costly=True),
+    "bym2_counts": Row(
+        bp.Model, f"spread ~ {COUNT} + bym2(area, time=t)", "areas", POISSON, costly=True
+    ),
     "space_time": Row(
         bp.Model, f"count ~ {COUNT} + leroux(area, time=t)", "areas", POISSON, costly=True
     ),
-    "slopes_and_curves": Row(
+    "curve": Row(bp.Model, "y ~ x + s(crew, k=5) + (1 | area)", None, costly=True),
+    "varying_slope": Row(
         bp.Model,
-        "y ~ x + icar(area) + icar(area, by=z) + z + rw2(t) + s(age, k=6)",
+        "y ~ x + icar(area) + icar(area, by=x) + rw2(crew)",
         "areas",
         costly=True,
     ),

@@ -24,7 +24,7 @@ def power_of_y(name):
 
 def power_of_x(name):
     """A slope is per unit of x, and its variance is per unit squared."""
-    return -len(re.findall(r"\bx\b", name)) * (2 if name.startswith("var[") else 1)
+    return -len(re.findall(r"\bx\b", name)) * (2 if name.startswith(("var[", "sigma2")) else 1)
 
 
 def rescaled(result, factor, power):

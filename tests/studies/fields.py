@@ -1,7 +1,7 @@
 """Calibration and accuracy of both samplers for BYM2: python -m tests.studies.fields
 
-`calibration` is that of `tests.studies.calibration`, for Poisson counts on a map with two components
-and an island. `accuracy` holds the nested approximation against NUTS on the 3,107 counties.
+`calibration` is that of `tests.studies.calibration`, for Poisson counts on a map with two
+components and an island. `accuracy` holds the nested approximation to NUTS on the 3,107 counties.
 """
 
 from dataclasses import dataclass
