@@ -123,8 +123,8 @@ def _ratios(model: Model, result: Result, alpha: float) -> Finding:
     note += f"with {100 - 100 * alpha:g}% intervals."
     if "without_field" in table:
         note += (
-            " Beside it is that of the model without its field, by maximum likelihood. Where they "
-            "differ, the term varies over the map as something that is left out does."
+            " Beside it is that of the model without its field, by maximum likelihood. A large "
+            "gap suggests that the term shares its pattern with something that is left out."
         )
     return Finding(f"{scale.title()} ratios", table, note)
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 import bayespar as bp
 from bayespar._errors import collecting_warnings
+from tests.fields import twin
 from tests.storage.released import FILES, MODELS
 from tests.terms.twin import CASES
 
@@ -31,6 +32,17 @@ def test_a_released_posterior_loads_refits_and_predicts(name, tmp_path):
     assert effects == pytest.approx(np.array(said["effects"]), rel=1e-6)
     model.save(posterior, tmp_path / "again.nc")
     assert bp.load(tmp_path / "again.nc")[1]["posterior"].equals(posterior["posterior"])
+
+
+def test_fields_of_version_two_open():
+    fit = bp.load(FILES / "fields-fit-v2.nc")
+    dense = twin.CASES["censored, inflated and dispersed"].log_likelihood(fit.params)
+    assert (fit.llf, fit.model.fit().llf) == pytest.approx((dense, dense))
+    model, posterior = bp.load(FILES / "fields-posterior-v2.nc")
+    assert repr(model.priors["rho[bym2(area)]"]) == "PC(u=0.5, alpha=0.6)"
+    table, stored = model.term_effects(posterior, "bym2(area)"), posterior["posterior"]
+    gaps = stored["bym2(area)"].mean(("chain", "draw")).to_numpy() - table["mean"]
+    assert (gaps.abs() < 4 * table["sd"] / 20**0.5).all()
 
 
 def test_files_of_version_two_open():

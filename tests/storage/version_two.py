@@ -1,6 +1,7 @@
 """Writes the fixtures of version 2 of the saved format: `python -m tests.storage.version_two`."""
 
 import bayespar as bp
+from tests.fields import twin
 from tests.storage.released import FILES
 from tests.terms.twin import CASES
 
@@ -10,3 +11,7 @@ if __name__ == "__main__":
     model = CASES["Poisson dcar"].model(priors={"x": bp.Prior("Logistic", mu=0, s=2)})
     posterior = model.sample(10, 2, random_seed=1, progressbar=False)
     model.save(posterior, FILES / "terms-posterior-v2.nc")
+    priors = {"rho[bym2(area)]": bp.Prior("PC", u=0.5, alpha=0.6)}
+    model = twin.CASES["Poisson bym2 in time"].model(priors=priors)
+    model.save(model.sample(20, 1, 1, False, "laplace"), FILES / "fields-posterior-v2.nc")
+    twin.CASES["censored, inflated and dispersed"].model().fit().save(FILES / "fields-fit-v2.nc")
