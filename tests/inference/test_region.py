@@ -118,7 +118,9 @@ def test_groups_that_leave_a_maximum_are_fitted(formula, sizes):
     assert bp.SpatialError(f"y ~ {formula}", *groups(sizes)).fit().converged
 
 
-@pytest.mark.parametrize("logdet", ["auto", "sparse", "stochastic"])
+@pytest.mark.parametrize(
+    "logdet", ["auto", "sparse", pytest.param("stochastic", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", ["SpatialLag", "SpatialError", "CAR", "SMA", "SAC", "DCAR"])
 def test_the_units_of_the_weights_only_rescale_rho(name, logdet):
     places = np.random.default_rng(2).random((150, 2))

@@ -25,7 +25,7 @@ class Row:
     grow_with_weights
         The parameters that are proportional to the links, as a CAR model's variance is.
     costly
-        Whether a fit takes long enough that the tests of threads, earlier calls and modes are slow.
+        Whether a fit takes long enough that its tests are marked slow.
     """
 
     model: type
@@ -136,7 +136,7 @@ MODELS = {
 }
 
 
-def cases(applies=lambda row: True, slow=lambda row: False):
+def cases(applies=lambda row: True, slow=lambda row: row.costly):
     """Run a test for each row that it `applies` to, as the argument `row`."""
     chosen = [
         pytest.param(row, id=name, marks=[pytest.mark.slow] * slow(row))

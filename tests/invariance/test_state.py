@@ -57,7 +57,7 @@ def at_once(*calls, beside):
         sys.setswitchinterval(interval)
 
 
-@cases(slow=lambda row: row.costly)
+@cases()
 def test_fits_from_threads(row):
     """Two threads share one new model, while a third fits its like to other data."""
     expected, table, _ = serial(row, False)
@@ -73,7 +73,7 @@ def test_fits_from_threads(row):
     assert_same(first, expected, SAME_NUMBERS)
 
 
-@cases(slow=lambda row: row.costly)
+@cases()
 def test_earlier_calls(row):
     model = row.build(original())
     model.fit(**row.fit).predict()

@@ -63,7 +63,7 @@ def test_a_thread_is_told_of_a_correction_that_another_made():
 
 
 @pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
-@pytest.mark.parametrize("logdet", ["sparse", "stochastic"])
+@pytest.mark.parametrize("logdet", ["sparse", pytest.param("stochastic", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("name", "kind"), [("SpatialError", "directed"), ("SAC", "symmetric"), ("DCAR", "symmetric")]
 )

@@ -51,7 +51,11 @@ def test_standard_errors_are_the_dense_likelihoods_curvature(name):
         *(("(x | g)", twin.options(name)) for name in twin.ERRORS),
         ("(x || g)", {}),
         ("(0 + x | g)", {"errors": "lag", "per_group": "rho"}),
-        ("(x | g)", {"errors": "car", "covariance": "scalar", "per_group": ("rho", "sigma2")}),
+        pytest.param(
+            "(x | g)",
+            {"errors": "car", "covariance": "scalar", "per_group": ("rho", "sigma2")},
+            marks=pytest.mark.slow,
+        ),
         ("(x | g)", {"covariance": [np.eye(2), [[0, 1], [1, 0]]]}),
         ("(1 | top) + (x | g)", {"errors": "simar"}),
     ],

@@ -31,6 +31,7 @@ def same(first, second):
     pd.testing.assert_frame_equal(first.fits, second.fits, check_exact=True)
 
 
+@pytest.mark.slow
 def test_least_squares_has_the_bias_spread_coverage_and_choices_of_theory(grid):
     data, n, count = grid[0], 36, 400
     models = {"true": bp.OLS("y ~ X", data), "wide": bp.OLS("y ~ X + Y", data)}
