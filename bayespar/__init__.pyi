@@ -21,6 +21,7 @@ from ._report import report as report
 from ._results.compare import compare as compare
 from ._results.compare import loo as loo
 from ._results.fit import Fit as Fit
+from ._results.hausman import hausman as hausman
 from ._spec.prior import Prior as Prior
 from ._study.bootstrap import bootstrap as bootstrap
 from ._study.cross_validation import cross_validate as cross_validate

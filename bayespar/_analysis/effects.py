@@ -15,7 +15,6 @@ from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, examples
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.lazy import unit_blocks
-from bayespar._likelihood import MarginalLikelihood
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Term
 from bayespar._weights.ids import match
@@ -25,14 +24,14 @@ def _summary(
     estimator: Estimator, known: Uncertainty, x: np.ndarray, read: Mapping[Term, Term], alpha: float
 ) -> np.ndarray:
     """`COLUMNS` of x beta plus some of the model's terms, each as the rows of x `read` it."""
-    spec, likelihood, size = estimator.spec, estimator.likelihood, len(x)
+    spec, size = estimator.spec, len(x)
     terms = [
         read.get(own) or replace(own, codes=np.zeros(size, int), z=np.zeros((size, own.z.shape[1])))
-        for own in spec.terms
+        for own in spec.all_terms
     ]
     rows = Predictor(x, np.zeros(size), terms)
-    if isinstance(likelihood, MarginalLikelihood):
-        values = averaged(spec, linear(likelihood, rows), known, alpha).to_numpy()
+    if spec.family is None:
+        values = averaged(spec, linear(estimator.marginal, rows), known, alpha).to_numpy()
     else:
         source, blocks = eta_source(estimator, known, rows), unit_blocks(size, block_height(known))
         values = np.vstack([source(block).summary(alpha) for block in blocks])
@@ -52,7 +51,7 @@ def _effects(
 def term_effects(estimator: Estimator, known: Uncertainty, name: str, alpha: float) -> pd.DataFrame:
     """The table of `Model.term_effects`."""
     spec = estimator.spec
-    terms = {_plain(t.name): t for t in spec.terms if t.grouping is None}
+    terms = {_plain(t.name): t for t in spec.all_terms if t.grouping is None}
     spellings = {_plain(call.text): _plain(call.name) for call in term_calls(spec.design.formula)}
     if (term := terms.get(_plain(name)) or terms.get(spellings.get(_plain(name), ""))) is None:
         known_names = (
@@ -64,7 +63,7 @@ def term_effects(estimator: Estimator, known: Uncertainty, name: str, alpha: flo
             f"The model has no term {name!r}. {known_names}; or for (1 | g), use group_effects."
         )
     if (curve := term.curve) is None:
-        parts = [own for own in spec.terms if own.grouping is None and own.name == term.name]
+        parts = [own for own in spec.all_terms if own.grouping is None and own.name == term.name]
         return pd.DataFrame(
             _effects(estimator, known, parts, alpha)[:, 0], term.levels, list(COLUMNS)
         )

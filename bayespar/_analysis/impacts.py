@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayespar._analysis.uncertainty import COLUMNS, Surface, Uncertainty
+from bayespar._design import Design
 from bayespar._errors import InputError, examples, warn
 from bayespar._precision import Dependence, Precision, Simultaneous
 from bayespar._precision.base import same
@@ -87,33 +88,54 @@ def _surface(spec: Spec, known: Uncertainty, per_unit: bool) -> Surface:
     return known.surface(multipliers, place, region)
 
 
-def impacts(spec: Spec, known: Uncertainty, alpha: float, per_unit: bool) -> pd.DataFrame:
-    """The table of `Model.impacts`."""
-    design, surface = spec.design, _surface(spec, known, per_unit)
+def term_positions(design: Design) -> list[list[int]]:
+    """For each row of the table, the place of its beta and then of any gamma."""
     plain = design.unlagged.shape[1]
     terms = [j for j in range(plain) if design.names[j] != "Intercept"]
-    kinds = ["direct", "indirect", "total", *(["emitted"] if per_unit else [])]
-    values = np.empty((len(terms), surface.values.shape[1], len(kinds), len(COLUMNS)))
-    for row, j in enumerate(terms):
-        own = [j, plain + design.lagged.index(j)] if j in design.lagged else [j]
-        for k in range(len(kinds)):
+    return [[j, plain + design.lagged.index(j)] if j in design.lagged else [j] for j in terms]
+
+
+def impacts(spec: Spec, known: Uncertainty, alpha: float, per_unit: bool) -> pd.DataFrame:
+    """Those within one period."""
+    terms, surface = term_positions(spec.design), _surface(spec, known, per_unit)
+    values = np.empty((len(terms), surface.values.shape[1], 3 + per_unit, len(COLUMNS)))
+    for row, own in enumerate(terms):
+        for k in range(3 + per_unit):
             pair = surface.select(range(2 * k, 2 * k + len(own)))
             values[row, :, k] = known.summarise(pair, own, alpha)
-    if known.unknown([*range(len(design.names)), *surface.place]):
+    traced = None if per_unit else spec.lag
+    return as_table(spec, known, values, surface.place, alpha, traced, surface.error)
+
+
+def as_table(
+    spec: Spec,
+    known: Uncertainty,
+    values: np.ndarray,
+    place: list[int],
+    alpha: float,
+    traced: Precision | None,
+    error: float = 0.0,
+) -> pd.DataFrame:
+    """From values (terms, units or 1, kinds, columns), which rest on the parameters at `place`."""
+    design, kinds = spec.design, ["direct", "indirect", "total", "emitted"][: values.shape[2]]
+    if known.unknown([*range(len(design.names)), *place]):
         values[..., 1:] = np.nan
         warn("The fit lacks valid standard errors, so the impacts have no intervals. Use sample().")
-    index = pd.Index([design.names[j] for j in terms], name="term")
-    if per_unit:
-        units = design.ids.rename(design.ids.name or "unit")
-        index = pd.MultiIndex.from_product([index, units])
+    index = pd.Index([design.names[own[0]] for own in term_positions(design)], name="term")
+    if "emitted" in kinds and design.panel is None:
+        index = pd.MultiIndex.from_product([index, design.ids.rename(design.ids.name or "unit")])
+    elif "emitted" in kinds:
+        rows = np.tile(np.arange(len(design.y)), len(index))
+        pairs = (design.ids.get_level_values(level)[rows] for level in (0, 1))
+        index = pd.MultiIndex.from_arrays([index.repeat(len(design.y)), *pairs])
     flat = values.reshape(-1, len(kinds), len(COLUMNS))
     table = pd.DataFrame(flat[:, :, 0], index, kinds)
     for k, kind in enumerate(kinds):
         table[[f"{kind}_{name}" for name in COLUMNS[1:]]] = flat[:, k, 1:]
-    table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": surface.error}
+    table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": error}
     table.attrs["scale"] = scale_of(spec)
-    if spec.lag is not None and not per_unit:
-        table.attrs["trace"] = spec.lag.determinant.describe()
+    if traced is not None:
+        table.attrs["trace"] = traced.determinant.describe()
     if shared := design.shared_variables:
         # A heading is printed with the table, as an attribute would not be.
         table.attrs["shared_variables"] = shared

@@ -1,5 +1,6 @@
 """From a user's new rows to the model of the fitted and the new ones together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -81,9 +82,11 @@ def _joint_grouping(grouping: Grouping, fitted: pd.DataFrame, frame: pd.DataFram
     return replace(grouping, codes=np.append(grouping.codes, codes), levels=levels, z=z)
 
 
-def _joint_frame(design: Design, frame: pd.DataFrame, optional: list[str]) -> pd.DataFrame:
+def _joint_frame(
+    design: Design, frame: pd.DataFrame, absorb: Sequence[str], optional: list[str]
+) -> pd.DataFrame:
     """The columns that place a row in a term, and those of `optional` that the new rows have."""
-    needed = term_columns(design.formula)
+    needed = [*term_columns(design.formula), *absorb]
     if absent := [name for name in needed if name not in frame]:
         raise InputError(f"The data have no column {show(pd.Index(absent))}. Add it.")
     names = list(dict.fromkeys([*needed, *(name for name in optional if name in frame)]))
@@ -116,7 +119,7 @@ def joint_design(spec: Spec, frame: pd.DataFrame, case_weights: np.ndarray) -> D
         x=np.vstack([design.unlagged, x]),
         offset=np.append(design.offset, offset),
         case_weights=np.append(design.case_weights, case_weights),
-        frame=_joint_frame(design, frame, optional),
+        frame=_joint_frame(design, frame, options.absorb, optional),
         weights=None,
         groups=tuple(_joint_grouping(grouping, design.frame, frame) for grouping in design.groups),
     )
@@ -127,7 +130,7 @@ def joint_options(spec: Spec) -> Options:
     return replace(spec.options, fitted_rows=len(spec.design.y), censored=None)
 
 
-def _linked(joint: Design, weights: Weights | None, options: Options) -> Spec:
+def linked(joint: Design, weights: Weights | None, options: Options) -> Spec:
     joint = replace(joint, weights=weights, x=joint.with_lags(joint.x, weights))
     return Spec.of(joint, replace(options, logdet="auto"))
 
@@ -158,7 +161,7 @@ def on_the_map(spec: Spec, joint: Design, rows: NewRows, ids: pd.Index) -> Spec:
         options = replace(
             options, points=_joint_points(spec, rows, ids, joint.ids[len(design.y) :])
         )
-    return _linked(joint, weights, options)
+    return linked(joint, weights, options)
 
 
 def joint_groups(spec: Spec, joint: Design) -> tuple[np.ndarray, pd.Index]:
@@ -189,7 +192,7 @@ def within_groups(spec: Spec, joint: Design, rows: NewRows, fitted: pd.Index) ->
         weights = cut(
             joint_weights(rows.weights, "weights", design.weights, design, joint.ids), groups
         )
-        return _linked(joint, weights, options)
+        return linked(joint, weights, options)
     located = bool(options.coords) and set(options.coords or ()) <= set(placed)
     if not located and (design.lagged or options.order not in placed):
         return None
@@ -199,9 +202,9 @@ def within_groups(spec: Spec, joint: Design, rows: NewRows, fitted: pd.Index) ->
             "data out to predict the fitted units, or drop those columns for units without links."
         )
     if not located:
-        return _linked(joint, None, options)
+        return linked(joint, None, options)
     points = as_points(joint.frame[options.coords], options.geographic)
-    return _linked(joint, inverse_distance(points, groups), options)
+    return linked(joint, inverse_distance(points, groups), options)
 
 
 def carried_over(source: Spec, target: Spec) -> np.ndarray:

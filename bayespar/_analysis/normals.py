@@ -21,7 +21,7 @@ from bayespar._analysis.new_rows import (
 from bayespar._analysis.uncertainty import Normal
 from bayespar._design import Design
 from bayespar._errors import InputError
-from bayespar._likelihood import MarginalLikelihood
+from bayespar._likelihood import Likelihood, MarginalLikelihood
 from bayespar._likelihood.system import Functionals
 from bayespar._precision import links
 from bayespar._spec.spec import Spec, make_terms
@@ -41,7 +41,7 @@ class Predictor(NamedTuple):
 
 def linear(likelihood: MarginalLikelihood, rows: Predictor) -> Normal:
     """offset + X beta + Z b, given y."""
-    system, count = likelihood.system, len(rows.x)
+    system, count = likelihood.with_whole_effects, len(rows.x)
     functionals = Functionals(system, count, system.loadings(rows.terms, count).entries())
 
     def normal(params: np.ndarray, spread: bool) -> Blocks:
@@ -81,7 +81,7 @@ def given_the_others(likelihood: MarginalLikelihood, rows: np.ndarray) -> Normal
     )
 
 
-def fitted_values(likelihood: MarginalLikelihood) -> Normal:
+def fitted_values(likelihood: Likelihood) -> Normal:
     """y less its residual, with the variance of an innovation."""
     spec = likelihood.spec
 
@@ -136,7 +136,7 @@ def own_rows(likelihood: MarginalLikelihood, kind: str, rows: np.ndarray) -> Nor
     spec = likelihood.spec
     if kind == "conditional":
         return given_the_others(likelihood, rows)
-    terms = [term.on_rows(rows) for term in spec.terms] if kind == "group" else []
+    terms = [term.on_rows(rows) for term in spec.all_terms] if kind == "group" else []
     return linear(likelihood, Predictor(spec.design.x[rows], spec.design.offset[rows], terms))
 
 

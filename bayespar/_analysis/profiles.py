@@ -12,6 +12,7 @@ from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.coordinates import LogLikelihood
 from bayespar._estimate.estimator import Estimator, verify_around
 from bayespar._estimate.maximise import maximise
+from bayespar._estimate.requirements import require_likelihood
 from bayespar._likelihood import ReducedLikelihood
 from bayespar._likelihood.base import Fixed
 from bayespar._precision.region import MARGIN, inner_bounds, until_verified
@@ -31,6 +32,7 @@ class Profile:
     """
 
     def __init__(self, estimator: Estimator, fixed: Fixed) -> None:
+        require_likelihood(estimator.spec, "Profiles")
         self.spec, self.likelihood, self.fixed = estimator.spec, estimator.likelihood, fixed
         self.best = estimator.maximum_given(fixed)
 
@@ -148,10 +150,9 @@ class Profile:
         table[list(scores)] = np.array(slopes)[:, list(scores.values())]
         if spec.reducible:
             jacobian = (
-                spec.dependence.log_jacobian(rows[:, spec.spatial])
-                - spec.dependence.errors.constant
+                spec.dependence.log_jacobian(rows[:, spec.spatial]) - spec.dependence.constant
             )
-            table["penalty"] = np.exp(-2 * jacobian / len(spec.seen))
+            table["penalty"] = np.exp(-2 * jacobian / spec.nobs)
         return table
 
     def _end(self, j: int, side: int, z: float) -> tuple[np.ndarray, bool]:

@@ -13,6 +13,7 @@ from bayespar._errors import warn
 from bayespar._estimate.coordinates import LogLikelihood
 from bayespar._estimate.estimator import Estimator, verified_maximum
 from bayespar._estimate.maximise import Maximum
+from bayespar._estimate.requirements import require_likelihood
 from bayespar._likelihood import likelihood_of
 from bayespar._likelihood.base import Fixed
 from bayespar._precision import Conditional, Dependence, Directional, Precision
@@ -28,7 +29,7 @@ def allowed_error(ratio: float) -> float:
 
 def term_columns(design: Design, with_lags: bool) -> dict[str, list[int]]:
     """The columns of X that each row of the table leaves out."""
-    first = design.x.shape[1] - len(design.lagged)
+    first = design.unlagged.shape[1]
     own = {("Intercept" if name == "1" else name): list(js) for name, js in design.terms.items()}
     lags = {
         name: [first + at for at, j in enumerate(design.lagged) if j in js]
@@ -39,7 +40,8 @@ def term_columns(design: Design, with_lags: bool) -> dict[str, list[int]]:
     else:
         found = own | {f"W.{name}": js for name, js in lags.items()}
     if sum(map(bool, lags.values())) > int(not with_lags):
-        found["all lagged terms"] = list(range(first, design.x.shape[1]))
+        found["all lagged terms"] = list(range(first, first + len(design.lagged)))
+    found |= {name: [design.names.index(name)] for name in design.dynamic}
     return {name: js for name, js in found.items() if js}
 
 
@@ -55,8 +57,15 @@ def _with_equal_deltas(spec: Spec, part: Directional) -> Spec:
     single = Conditional(part.weights, spec.design.scale, part.logdet, part.diagonal / part.balance)
     single.variable = part.variable
     terms = tuple(replace(t, between=t.between.replaced({part: single})) for t in spec.terms)
-    own = Dependence(single) if part is spec.dependence.errors else spec.dependence
-    return replace(spec, terms=terms, dependence=own)
+    own = Dependence(single, None, spec.absorbed) if part is spec.dependence.errors else None
+    return replace(spec, terms=terms).with_dependence(own or spec.dependence)
+
+
+def _filters(spec: Spec) -> bool:
+    """Whether a filter of the errors leaves the rest of the model as it is."""
+    assert spec.lag is not None
+    errors = Dependence(spec.lag, None, spec.absorbed)
+    return errors.separable and not spec.design.dynamic
 
 
 def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restriction]]:
@@ -67,38 +76,41 @@ def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restricti
     # A conditional autoregression keeps its unequal variances at rho = 0.
     simpler, independent = {}, Precision(errors.diagonal)
     if lag is not None:
-        simpler["rho"] = Dependence(errors)
+        simpler["rho"] = Dependence(errors, None, spec.absorbed)
     if errors.size:
-        simpler[errors.variable] = Dependence(independent, lag)
+        simpler[errors.variable] = Dependence(independent, lag, spec.absorbed)
     if lag is not None and errors.size:
-        simpler["rho and rho_error"] = Dependence(independent)
+        simpler["rho and rho_error"] = Dependence(independent, None, spec.absorbed)
     for name, dependence in simpler.items():
         if spec.reducible and not dependence.size and errors.window is None:
             # Zeros keep the graph and the reduced data that the fit already has.
             yield name, _Restriction(spec, dict.fromkeys(spec.dependence.names, 0.0))
         else:
-            yield name, _Restriction(replace(spec, dependence=dependence), {})
+            yield name, _Restriction(spec.with_dependence(dependence), {})
     for part in dict.fromkeys(part for term in spec.terms for part in term.parts):
         yield part.variable, _Restriction(spec, dict.fromkeys(part.names, 0.0))
     for part, _ in spec.region.parts:
         if isinstance(part, Directional) and part.size > 1:
             name = part.variable.replace("delta", "equal deltas", 1)
             yield name, _Restriction(_with_equal_deltas(spec, part), {})
-    if spec.reducible and lag is not None and not errors.size and design.lagged:
+    if spec.reducible and lag is not None and not errors.size and design.lagged and _filters(spec):
         names = design.names[: design.unlagged.shape[1]]
         plain = replace(design, x=design.unlagged, names=names, lagged=())
         filtered = replace(
             plain, x=lag.matrix @ plain.x, offset=plain.offset + lag.matrix @ plain.offset
         )
-        if contains_mean(design, filtered):
+        if contains_mean(design, filtered, spec.within):
             yield (
                 "common factor",
-                _Restriction(replace(spec, design=plain, dependence=Dependence(lag)), {}),
+                _Restriction(
+                    replace(spec, design=plain, dependence=Dependence(lag, None, spec.absorbed)), {}
+                ),
             )
 
 
 def likelihood_ratios(estimator: Estimator, fixed: Fixed, with_lags: bool) -> pd.DataFrame:
     """The Toolbox's table. Parameters that the fit took as known stay so, and are not tested."""
+    require_likelihood(estimator.spec, "Likelihood ratios")
     spec, full = estimator.spec, estimator.maximum_given(fixed)
     given, rows = {spec.names[j]: value for j, value in fixed.items()}, {}
     if full.held[spec.spatial].any():

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from bayespar._analysis import diagnostics
 from bayespar._analysis.moran import moran_matrix, neighbour_orders
-from bayespar._design.places import points_by_id, unit_points
+from bayespar._design.panel import stack
+from bayespar._design.places import panel_points, points_by_id, unit_points
 from bayespar._errors import InputError, choose, require_count
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.nuts import Seed, Settings
@@ -48,6 +49,8 @@ class Tests:
                 by_rows(codes[:, None], np.bincount(codes)[codes, None] ** -0.5, units.n).T
             )
         weights = as_weights(self.weights)
+        if (panel := design.panel) is not None:
+            return stack([weights] * len(panel.periods), panel, "drop"), None
         if len(design.dropped) and weights.n > len(design.ids) and not weights.positional:
             weights = weights.subset(design.ids)
         if not weights.sparse.nnz:
@@ -57,7 +60,7 @@ class Tests:
     def _ratio_rows(
         self, matrices: list[sparse.csr_array], totals: sparse.csr_array | None
     ) -> list[diagnostics.Row]:
-        if self.estimator.spec.reducible:
+        if self.estimator.spec.plain:
             return diagnostics.ratio_rows(
                 diagnostics.at_maximum(self.estimator), matrices, self.alternative
             )
@@ -70,7 +73,7 @@ class Tests:
     def diagnostics(self) -> pd.DataFrame:
         spec, (weights, totals), rows = self.estimator.spec, self._links(), {}
         matrix = None if weights is None else scaled(weights, spec.design.scale).matrix
-        if spec.reducible:
+        if spec.plain:
             rows = diagnostics.lattice_tests(self.estimator, matrix, self.alternative)
         elif matrix is not None:
             (rows["Moran's I"],) = self._ratio_rows([moran_matrix(matrix)], totals)
@@ -131,6 +134,8 @@ def _places(spec: Spec, coords: Any, geographic: bool | None) -> Points:
         )
     if coords is None and not getattr(design.frame, "active_geometry_name", None):
         raise InputError('Directions need the units\' places. Pass coords=data[["x", "y"]].')
+    if design.panel is not None:
+        return panel_points(coords, geographic, design.frame, design.ids, design.panel)
     return unit_points(coords, geographic, design.frame, design.ids, design.ids)
 
 

@@ -17,8 +17,8 @@ def _joint_log_likelihood(estimator: Estimator, known: Sampled) -> np.ndarray:
     """log p(y | what was drawn), at each draw."""
     spec = estimator.spec
     if spec.family is None:
-        spec.region.verify(known.points[:, spec.spatial])
-        return np.array(list(map(LogLikelihood(estimator.likelihood), known.points)))
+        spec.verify(known.points)
+        return np.array(list(map(LogLikelihood(estimator.integrated().likelihood), known.points)))
     drawn, total = DrawnEffects(spec, known.points, known.effects), np.zeros(len(known.points))
     for rows in (spec.seen[block] for block in unit_blocks(len(spec.seen), len(total))):
         total += spec.counts[rows].log_density(drawn.eta(rows), drawn.extras).sum(axis=1)

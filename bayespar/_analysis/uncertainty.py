@@ -66,8 +66,8 @@ class Uncertainty:
         """`COLUMNS` for each row of G b, where b is the parameters at these positions."""
         raise NotImplementedError
 
-    def average(self, normal: Normal, alpha: float) -> np.ndarray:
-        """`COLUMNS` of other quantities that are normal given the parameters."""
+    def average(self, normal: Normal, alpha: float, most: int = _THINNED) -> np.ndarray:
+        """`COLUMNS` of other quantities that are normal given the parameters, at `most` draws."""
         raise NotImplementedError
 
     def unknown(self, positions: list[int]) -> list[int]:
@@ -111,7 +111,7 @@ class Estimated(Uncertainty):
     def unknown(self, positions: list[int]) -> list[int]:
         return [j for j in positions if not self.cov[j, j] >= 0]
 
-    def average(self, normal: Normal, alpha: float) -> np.ndarray:
+    def average(self, normal: Normal, alpha: float, most: int = _THINNED) -> np.ndarray:
         ((mean,), (variance,)), cov = next(normal(self.points, True)), np.nan_to_num(self.cov)
         errors = np.sqrt(np.diag(cov))
         values, vectors = np.linalg.eigh(cov / np.outer(*[np.where(errors > 0, errors, 1)] * 2))
@@ -172,9 +172,9 @@ class Sampled(Uncertainty):
         self.points, self.description = draws, f"{len(draws):,} posterior draws"
         self.effects = np.zeros((len(draws), 0)) if effects is None else effects
 
-    def average(self, normal: Normal, alpha: float) -> np.ndarray:
+    def average(self, normal: Normal, alpha: float, most: int = _THINNED) -> np.ndarray:
         """Over evenly spaced draws."""
-        chosen = self.points[np.unique(np.linspace(0, len(self.points) - 1, _THINNED).astype(int))]
+        chosen = self.points[np.unique(np.linspace(0, len(self.points) - 1, most).astype(int))]
         first, each = next(normal(chosen[:1], False))[0][0], []
         sums = np.zeros((2, len(first)))
         for means, variances in normal(chosen, True):

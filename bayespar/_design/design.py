@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder, column_side, read_side
 from bayespar._design.formula import WITH_LINE, Formula, names_in, split_formula
 from bayespar._design.groups import Grouping, GroupTerm, group_terms
+from bayespar._design.panel import Panel
 from bayespar._design.rank import require_full_rank
 from bayespar._design.terms import Side
 from bayespar._errors import InputError, choose, examples, warn
@@ -22,15 +24,21 @@ from bayespar._weights.ids import check_ids, match
 
 # A term that looks at other rows, such as x.shift(), has a new gap after each one is dropped.
 _MOST_DROPS = 10
+_PANEL_REMEDY = (
+    'Correct them, or choose between two different models. missing="drop" takes a unit as not '
+    'existing in that period, and cuts its links. missing="integrate" takes it as there, still '
+    "affecting its neighbours, with only its response unseen."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """E[y] = offset + X beta, with the rows in the order of the user's table.
 
-    `x` holds the formula's columns, then the spatial lags of those listed in `lagged`. `terms`
-    maps each term of the formula to its columns. `frame` is a private copy of the columns used,
-    with the geometry if there is one. The encoders are absent where the formula may not be run.
+    `x` holds the formula's columns, then the spatial lags of those listed in `lagged`, then a
+    dynamic `panel`'s earlier responses. `terms` maps each term of the formula to its columns.
+    `frame` is a private copy of the columns used, with the geometry if there is one. The encoders
+    are absent where the formula may not be run. Absorbed effects take the intercept's place.
     """
 
     formula: str
@@ -49,14 +57,44 @@ class Design:
     dropped: pd.Index = field(default_factory=lambda: pd.Index([]))
     encoder: Encoder | None = None
     offset_encoders: tuple[Encoder, ...] = ()
+    panel: Panel | None = None
 
     @property
     def ids(self) -> pd.Index:
         return self.frame.index
 
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The ids as a flat index: a panel's are text, such as "AL, 1970"."""
+        if (panel := self.panel) is None:
+            return self.ids
+        units, periods = panel.units.map(str) + ", ", panel.periods.map(str).astype(str)
+        return (units[panel.unit_codes] + periods[panel.period_codes]).rename(None)
+
     @property
     def unlagged(self) -> np.ndarray:
-        return self.x[:, : self.x.shape[1] - len(self.lagged)]
+        return self.x[:, : self.x.shape[1] - len(self.lagged) - len(self.dynamic)]
+
+    @property
+    def dynamic(self) -> tuple[str, ...]:
+        """The names of the earlier responses' coefficients."""
+        return self.panel.lags if self.panel else ()
+
+    def own_columns(self, encoded: np.ndarray) -> np.ndarray:
+        """The encoder's columns, less an intercept that effects have absorbed."""
+        assert self.encoder is not None
+        return encoded[
+            :, int("Intercept" in self.encoder.names and "Intercept" not in self.names) :
+        ]
+
+    def without_intercept(self) -> "Design":
+        if self.names[:1] != ("Intercept",):
+            return self
+        terms = {name: tuple(j - 1 for j in js) for name, js in self.terms.items() if js != (0,)}
+        if 0 in self.lagged:
+            raise InputError("The effects absorb the intercept, so leave it out of durbin=.")
+        lagged = tuple(j - 1 for j in self.lagged)
+        return replace(self, x=self.x[:, 1:], names=self.names[1:], terms=terms, lagged=lagged)
 
     @property
     def shared_variables(self) -> dict[str, tuple[str, ...]]:
@@ -89,7 +127,11 @@ class Design:
 
     def with_response(self, y: np.ndarray) -> "Design":
         """The same design for other values of the response."""
-        return replace(self, y=np.array(y, dtype=float))
+        y, x = np.array(y, dtype=float), self.x
+        if self.panel and self.dynamic:
+            earlier = self.panel.earlier_columns(y, self.weights, self.scale)
+            x = np.column_stack([x[:, : -len(self.dynamic)], earlier])
+        return replace(self, y=y, x=x)
 
     def subset(self, kept: np.ndarray) -> "Design":
         """These units alone, with the weights cut and the terms lagged again."""
@@ -103,6 +145,10 @@ class Design:
     def read_rows(self, data: pd.DataFrame, id: str | None) -> tuple[pd.DataFrame, np.ndarray]:
         """Other rows, indexed by their ids, and their positions among these units, or -1."""
         data = as_table(data)
+        if self.panel is not None:
+            table = with_index_columns(data)
+            pairs, at = self.panel.locate(table, id)
+            return settle_table(table.set_axis(pairs)), at
         named = id is None and self.ids.name in data.columns
         ids = unit_ids(data, str(self.ids.name) if named else id)
         if not len(ids):
@@ -128,7 +174,7 @@ class Design:
         offset = sum((column[:, 0] for column in offsets), np.zeros(len(frame)))
         gaps = dict(zip(self.encoder.names, ~np.isfinite(x).T, strict=True))
         _refuse_gaps(gaps | {"the offset": _unusable(offset, zero_exposure)}, frame.index, remedy)
-        return x, offset
+        return self.own_columns(x), offset
 
     def with_lags(self, unlagged: np.ndarray, weights: Weights | None) -> np.ndarray:
         """[X, WX] for the given rows and their weights."""
@@ -244,8 +290,9 @@ def _private_copy(data: pd.DataFrame, columns: list[str], ids: pd.Index) -> pd.D
 
 
 def _drop_units(weights: Weights | None, kept: pd.Index, dropped: pd.Index) -> Weights | None:
+    what = "rows" if dropped.nlevels > 1 else "units"
     message = (
-        f"Dropped {len(dropped):,} units with missing values: {examples(dropped, len(dropped))}."
+        f"Dropped {len(dropped):,} {what} with missing values: {examples(dropped, len(dropped))}."
     )
     if weights is not None:
         before, weights = weights.islands, weights.subset(kept)
@@ -286,18 +333,19 @@ def build_design(
     unobserved: bool = False,
     zero_exposure: bool = False,
     context: Mapping[str, object] | None = None,
+    pairs: pd.MultiIndex | None = None,
 ) -> Design:
     """Evaluate a formula on a table, and put the weights in the table's row order.
 
     `keep` names further columns that the model needs, such as coordinates, and `optional` those
     that may have gaps. With `unobserved`, a unit whose response is missing keeps its place, with
     NaN in `y`. With `zero_exposure`, so does one whose offset is -inf.
-    `context` holds the caller's own functions and values.
+    `context` holds the caller's own functions and values. A panel's rows have `pairs` as their ids.
     """
     choose("scale", scale, SCALES)
     choose("missing", missing, ("raise", "drop"))
     parts, data, own = split_formula(formula), as_table(data), Context(context)
-    ids = unit_ids(data, id)
+    ids = unit_ids(data, id) if pairs is None else pairs
     if not len(data):
         raise InputError("The data have no rows. Check the table or its filter.")
     table = with_index_columns(data)
@@ -319,7 +367,7 @@ def build_design(
             return True
         if missing == "raise":
             remedy = 'Correct them, or pass missing="drop" to leave those units out.'
-            _refuse_gaps(gaps, frame.index, remedy)
+            _refuse_gaps(gaps, frame.index, remedy if pairs is None else _PANEL_REMEDY)
         if bad.all():
             _refuse_gaps(gaps, frame.index, "No unit is complete.")
         if last:

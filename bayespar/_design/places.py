@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design.design import require_column
-from bayespar._errors import InputError
+from bayespar._design.panel import Panel
+from bayespar._errors import InputError, examples
 from bayespar._weights import Points, Weights, as_points, locate
 from bayespar._weights.points import geometry_of
 
@@ -43,6 +44,33 @@ def unit_points(
             f"coords has {len(points.xy):,} points for {len(data):,} rows. Give one for each row."
         )
     return replace(points, xy=points.xy[rows], ids=kept)
+
+
+def panel_points(
+    coords: object, geographic: bool | None, data: pd.DataFrame, ids: pd.Index, panel: Panel
+) -> Points:
+    """The places of a panel's rows: from the rows themselves, or from points by unit."""
+    given = None if coords is None or names_columns(coords) else as_points(coords, geographic)
+    if given is not None and len(given.xy) != len(data):
+        if given.ids is None:
+            raise InputError("coords must say which unit each point is. Index them by the ids.")
+        xy = given.xy[locate(given.ids, panel.units)][panel.unit_codes]
+        return replace(given, xy=xy, ids=panel.pairs)
+    rows = unit_points(
+        coords, geographic, data.reset_index(drop=True) if given is None else data, ids, panel.pairs
+    )
+    own = np.empty((len(panel.units), 2))
+    own[panel.unit_codes] = rows.xy
+    if len(
+        moved := panel.units[
+            np.unique(panel.unit_codes[(own[panel.unit_codes] != rows.xy).any(axis=1)])
+        ]
+    ):
+        raise InputError(
+            f"The units {examples(moved, len(moved))} have different places in different periods. "
+            "Give each one place."
+        )
+    return rows
 
 
 def places(model: Any, coords: Any, ids: pd.Index) -> tuple[Points, Any] | None:

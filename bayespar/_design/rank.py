@@ -11,6 +11,24 @@ from bayespar._errors import InputError, examples
 # its spread. The two tests keep x + 1e8 while refusing x / 3 + 1.
 _OF_SIZE = 1e-12
 _OF_SPREAD = 1e-8
+_BLOCK_ROWS = 50_000
+
+
+def triangle(*columns: np.ndarray, roots: np.ndarray | None = None) -> np.ndarray:
+    """The R of diag(roots) [columns] = Q R, taken in blocks of rows so that nothing is copied."""
+    found = []
+    for first in range(0, len(columns[0]), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        block = np.hstack([own[rows] for own in columns])
+        found.append(np.linalg.qr(block if roots is None else roots[rows, None] * block, "r"))
+    return found[0] if len(found) == 1 else np.linalg.qr(np.vstack(found), "r")
+
+
+def vanished(left: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Whether all that is `left` of each column is rounding error of the `whole`."""
+    sizes = [(np.linalg.norm(own), own.std() * np.sqrt(len(own))) for own in whole.T]
+    least = np.reshape(sizes, (-1, 2)) @ [_OF_SIZE, _OF_SPREAD]
+    return np.array([np.linalg.norm(own) for own in left.T]) <= least
 
 
 def first_dependent(
@@ -19,9 +37,9 @@ def first_dependent(
     """The first column that earlier ones determine, and those earlier ones."""
     if not columns.shape[1]:
         return None
-    root = np.linalg.qr(columns, mode="r")
+    root = triangle(columns)
     size = np.linalg.norm(root, axis=0)
-    spread = columns.std(axis=0) * np.sqrt(len(columns))
+    spread = np.array([own.std() for own in columns.T]) * np.sqrt(len(columns))
     lost = np.flatnonzero(np.abs(np.diag(root)) <= _OF_SIZE * size + of_spread * spread)
     if not len(lost):
         return None
@@ -49,8 +67,9 @@ def require_full_rank(x: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def require_noise(x: np.ndarray, y: np.ndarray, response: str, parameters: int) -> None:
-    """Refuse a response that leaves nothing to estimate a variance from."""
+def require_noise(columns: np.ndarray, response: str, parameters: int) -> None:
+    """Refuse a response, the last of the columns, that leaves nothing to estimate a variance."""
+    y = columns[:, -1]
     if len(y) <= parameters:
         raise InputError(
             f"There are {len(y)} units for {parameters} parameters and a variance. "
@@ -58,11 +77,11 @@ def require_noise(x: np.ndarray, y: np.ndarray, response: str, parameters: int) 
         )
     if np.ptp(y) <= 1e-15 * np.abs(y).max():
         raise InputError(f"The response {response} is constant. Use one that varies.")
-    if found := first_dependent(np.column_stack([x, y]), of_spread=0.0):
+    if found := first_dependent(columns, of_spread=0.0):
         raise InputError(
             f"The model fits {response} perfectly, so its likelihood has no maximum. "
             "Remove the terms that were computed from the response."
-            if found[0] == x.shape[1]
+            if found[0] == columns.shape[1] - 1
             else f"The spatial lag of {response} is collinear with the terms. "
             "Remove the terms that were computed from the response."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayespar._errors import InputError
 from bayespar._estimate.maximise import Maximum, maximise
-from bayespar._likelihood import Likelihood, ReducedLikelihood, likelihood_of
+from bayespar._likelihood import Likelihood, MarginalLikelihood, ReducedLikelihood, likelihood_of
 from bayespar._likelihood.base import Fixed
 from bayespar._likelihood.search import FINE
 from bayespar._precision.region import until_verified
@@ -50,7 +50,8 @@ def verified_maximum(
 
 def verify_around(spec: Spec, found: Maximum, width: float) -> bool:
     """Verify the approximations to `width` standard errors. True if anything changed."""
-    return spec.region.verify_around(found.params[spec.spatial], found.axes[spec.spatial], width)
+    changed = spec.region.verify_around(found.params[spec.spatial], found.axes[spec.spatial], width)
+    return spec.verify_dynamics(found.params) or changed
 
 
 class Estimator:
@@ -75,7 +76,21 @@ class Estimator:
 
     def restarted(self) -> Self:
         """The same before any refinement, so that no earlier call affects a result."""
-        return type(self)(self.spec.restarted()) if self.spec.region.adaptive else self
+        return type(self)(self.spec.restarted()) if self.spec.adaptive else self
+
+    def integrated(self) -> Self:
+        """That of the posterior, which has the same priors: see `Spec.integrated`."""
+        if (spec := self.spec.integrated()) is self.spec:
+            return self
+        other = type(self)(spec)
+        other.priors = self.priors
+        return other
+
+    @cached_property
+    def marginal(self) -> MarginalLikelihood:
+        """The route on which a Gaussian model's effects, absorbed ones too, are unknowns."""
+        own = self.likelihood
+        return own if isinstance(own, MarginalLikelihood) else MarginalLikelihood(self.spec)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -119,6 +134,7 @@ class Estimator:
         spec, likelihood, priors = self.spec, self.likelihood, self.priors
         if isinstance(likelihood, ReducedLikelihood):
             params = likelihood.at_theta(likelihood.verified_peaks({}, priors, _TAILS)[0].theta, {})
+            spec.verify_dynamics(params)
         else:
             # A count's likelihood may have no maximum, and a field's may lie on an edge.
             risky = spec.family is not None or any(not t.independent or t.curve for t in spec.terms)

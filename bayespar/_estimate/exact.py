@@ -215,4 +215,5 @@ def _widen(likelihood: ReducedLikelihood, integral: Integral) -> bool:
 def improper(spec: Spec, priors: Priors) -> list[str]:
     """The parameters whose priors have no normalising constant."""
     spatial = [part.variable for part, _ in spec.region.parts]
-    return [name for name, prior in priors.items() if name not in spatial and not is_proper(prior)]
+    flat = [f"the effects of {own.name}" for own in spec.absorbed.classes] if spec.absorbed else []
+    return [name for name, p in priors.items() if name not in spatial and not is_proper(p)] + flat

@@ -1,23 +1,37 @@
 """Each method of `Model.fit`, as an `Estimate`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from bayespar._errors import InputError
 from bayespar._estimate.bounds import bound_messages
+from bayespar._estimate.clustered import (
+    Sandwich,
+    clustered_covariance,
+    driscoll_kraay_covariance,
+    read_bandwidth,
+    read_clusters,
+)
 from bayespar._estimate.coordinates import LogLikelihood
 from bayespar._estimate.de_leeuw import RELAXED, relaxed_maximum
 from bayespar._estimate.estimator import Estimator, verified_maximum
 from bayespar._estimate.information import expected_covariance
 from bayespar._estimate.least_squares import INCONSISTENT, WithoutJacobian
 from bayespar._estimate.maximise import Maximum
+from bayespar._estimate.panels import direct_messages, dynamic_messages
 from bayespar._estimate.requirements import DE_LEEUW, require
 from bayespar._estimate.robust import require_innovations, robust_covariance
+from bayespar._estimate.yu_de_jong_lee import corrected_maximum, with_direct_units
 from bayespar._likelihood import MarginalLikelihood, ReducedLikelihood
 from bayespar._likelihood.base import Fixed
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import starts
+
+SANDWICHES = ("robust", "cluster", "driscoll-kraay")
+YU_DE_JONG_LEE = "yu-de-jong-lee"
 
 
 @dataclass(frozen=True)
@@ -41,14 +55,21 @@ class Estimate:
 
 def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
     require(spec, "fit", method)
+    if method == YU_DE_JONG_LEE:
+        if fixed or cov not in ("observed", "expected"):
+            raise InputError(
+                f'method="{method}" estimates every parameter, and has the expected information. '
+                "Leave fixed= and cov= out."
+            )
+        return
     require(spec, "cov", cov)
     if cov != "observed" and method == "least-squares":
         raise InputError("An inconsistent estimate has no standard errors. Leave cov= out.")
     if cov != "observed" and method != "ml":
         reason = "ignores the priors" if method == "map" else "is for maximum likelihood"
         raise InputError(f'cov="{cov}" {reason}. Use cov="observed" with method="{method}".')
-    if cov == "robust":
-        require_innovations(spec)
+    if cov in SANDWICHES:
+        require_innovations(spec, cov)
     if fixed and method in DE_LEEUW:
         raise InputError(f'method="{method}" estimates every parameter. Use "ml" with fixed=.')
     if method == "reml" and any(j < len(spec.design.names) for j in fixed):
@@ -63,10 +84,38 @@ def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
         )
 
 
-def estimate(estimator: Estimator, method: str, cov: str, fixed: Fixed) -> Estimate:
+def _sandwich(
+    spec: Spec, cov: str, groups: object, bandwidth: object
+) -> Callable[[Spec, Maximum], Sandwich]:
+    """How to find one at a maximum. Its arguments are checked now, before the fit."""
+    given = {"groups": (groups, "cluster"), "bandwidth": (bandwidth, "driscoll-kraay")}
+    for name, (value, owner) in given.items():
+        if value is not None and cov != owner:
+            raise InputError(f'{name}= is for cov="{owner}". Pass that, or leave it out.')
+    if cov == "cluster":
+        codes, name = read_clusters(spec, groups)
+        return partial(clustered_covariance, codes=codes, name=name)
+    if cov == "driscoll-kraay":
+        return partial(driscoll_kraay_covariance, bandwidth=read_bandwidth(spec, bandwidth))
+    return robust_covariance
+
+
+def estimate(
+    estimator: Estimator,
+    method: str,
+    cov: str,
+    fixed: Fixed,
+    groups: object = None,
+    bandwidth: object = None,
+) -> Estimate:
     check_method(estimator.spec, method, cov, fixed)
+    sandwich = _sandwich(estimator.spec, cov, groups, bandwidth)
     if method != "ml" or fixed:
         estimator = estimator.restarted()
+    if method == "reml":
+        estimator = Estimator(estimator.spec.integrated())
+    elif method == YU_DE_JONG_LEE:
+        estimator, cov = Estimator(with_direct_units(estimator.spec)), "expected"
     spec, likelihood, extras = estimator.spec, estimator.likelihood, dict[str, object]()
     facts, warnings = list[tuple[str, str]](), list[str]()
     if method == "least-squares":
@@ -80,6 +129,8 @@ def estimate(estimator: Estimator, method: str, cov: str, fixed: Fixed) -> Estim
     else:
         if method == "reml":
             found = _restricted_maximum(estimator, fixed)
+        elif method == YU_DE_JONG_LEE:
+            found = corrected_maximum(spec)
         elif method == "map":
             found = verified_maximum(likelihood, fixed, estimator.priors)
         else:
@@ -88,11 +139,11 @@ def estimate(estimator: Estimator, method: str, cov: str, fixed: Fixed) -> Estim
     matrix = found.cov
     if cov == "expected":
         matrix, facts = expected_covariance(spec, found.params, found.invalid)
-    elif cov == "robust" and np.isfinite(matrix).all():
-        matrix, facts, warnings = robust_covariance(spec, found)
+    elif cov in SANDWICHES and np.isfinite(matrix).all():
+        matrix, facts, warnings = sandwich(spec, found)
     matrix[found.invalid] = matrix[:, found.invalid] = np.nan
     on_bounds, notes = bound_messages(spec, found, np.sqrt(np.abs(np.diag(matrix))), fixed)
-    if not converged:
+    if not (converged or spec.adjusted):
         on_bounds.insert(
             0,
             "The optimiser did not converge, so do not trust these estimates. "
@@ -100,6 +151,10 @@ def estimate(estimator: Estimator, method: str, cov: str, fixed: Fixed) -> Estim
         )
     approximation, caution = _laplace_messages(spec)
     facts = [*likelihood.facts(), *approximation, *facts]
+    more = [dynamic_messages(spec, found, matrix)]
+    more += [direct_messages(spec, cov)] * (method != YU_DE_JONG_LEE)
+    for own in more:
+        facts, warnings, notes = facts + own[0], warnings + own[1], notes + own[2]
     said = tuple(on_bounds + warnings), tuple(notes + caution), tuple(facts)
     names = tuple(spec.names[j] for j in sorted(fixed))
     return Estimate(found.params.copy(), matrix, found.llf, converged, *said, extras, names)

@@ -5,14 +5,15 @@ covariance tr(H_1 H_2) / 2 + b_1' Q b_2, and the trace needs only products with 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from bayespar._design.absorbed import Absorbed, residual_maker
 from bayespar._precision import MovingAverage, Simultaneous
-from bayespar._precision.base import rows_times
+from bayespar._precision.base import Linear, rows_times
 from bayespar._spec.spec import Spec
 
 _EXACT_BELOW = 1500
@@ -21,10 +22,13 @@ _SEED = 0x5CA77E2ED
 """Not a seed that users pick: with the stream that drew their points, a probe would be a map."""
 
 
-def probes(units: int, least: int) -> tuple[Iterator[np.ndarray], int]:
-    """Blocks Z with sum Z Z' = I, exactly for few units. Also the number of random columns."""
-    width = max(_BLOCK_VALUES // units, 2)
-    if units < _EXACT_BELOW:
+def probes(units: int, least: int, rows: int = 0) -> tuple[Iterator[np.ndarray], int]:
+    """Blocks Z with sum Z Z' = I, exactly for few units. Also the number of random columns.
+
+    Where the units are groups of `rows`, each column costs that many values.
+    """
+    width = max(_BLOCK_VALUES // (rows := max(rows, units)), 2)
+    if units <= least or (units < _EXACT_BELOW and units * rows < 10 * _EXACT_BELOW**2):
         return (np.eye(units, min(width, units - at), -at) for at in range(0, units, width)), 0
     rng, blocks = np.random.default_rng(_SEED), -(-least // width)
     size = (blocks * width) ** -0.5
@@ -52,11 +56,25 @@ class Forms:
         self.dependence = dependence = spec.dependence
         self.errors, self.own = dependence.errors, dependence.of_errors(self.theta)
         self.conditional, self.root = bool(self.errors.couplings), np.sqrt(self.errors.diagonal)
-        self.trend = spec.trend(params) / np.sqrt(self.sigma2)
+        self.absorbed = absorbed = spec.absorbed
+        effects = 0 if absorbed is None else spec.least_squares_effects(params)
+        self.trend = (spec.trend(params) + effects) / np.sqrt(self.sigma2)
+        self.within = self._without(absorbed, dependence.separable)
+        """Takes the absorbed effects out of white columns."""
         filtered = dependence.filter(self.theta, spec.design.y) / np.sqrt(self.sigma2)
-        self.white = self.whiten(filtered - self.trend)
+        self.white = self.within(self.whiten(filtered - self.trend))
         self.residuals = self.weigh(self.white)
         self.x = self.whiten(spec.design.x @ spec.coefficients.change)
+
+    def _without(self, absorbed: Absorbed | None, separable: bool) -> Linear:
+        if absorbed is None:
+            return np.asarray
+        if separable:
+            within = absorbed.within(self.errors.diagonal)
+            return lambda e: rows_times(self.root, within(rows_times(1 / self.root, e)))
+        filtered = self.errors.innovations(self.own, absorbed.dummies())
+        columns = sparse.csr_array(sparse.diags_array(self.root) @ filtered)
+        return residual_maker(columns, sparse.eye_array(len(self.root)))
 
     def whiten(self, u: np.ndarray) -> np.ndarray:
         """S u."""
@@ -121,7 +139,21 @@ class Forms:
             ]
         slopes = self.dependence.log_jacobian_derivatives(self.theta)[0]
         found = [Form(f.times, f.linear, -slope) for f, slope in zip(found, slopes, strict=True)]
-        return [*found, Form(lambda e: e, trace=len(self.white) / 2)]
+        contrasts = self.absorbed and self.absorbed.only("contrasts")
+        count = len(self.white) - (contrasts.count() if contrasts else 0)
+        found.append(Form(lambda e: e, trace=count / 2))
+        if contrasts is None:
+            return found
+        keep = self._without(contrasts, True)
+        return [replace(f, times=lambda e, own=f.times: keep(own(keep(e)))) for f in found]  # type: ignore[misc]
+
+    def linear_parts(self, spec: Spec, axes: np.ndarray) -> np.ndarray:
+        """The b of the score along each of the axes in the parameters, (n, m)."""
+        k = len(spec.design.names)
+        x = self.whiten(spec.coefficients.columns() @ axes[:k]) / np.sqrt(self.sigma2)
+        for form, axis in zip(self.scores(), axes[k:], strict=True):
+            x = x if form.linear is None else x + np.outer(form.linear, axis)
+        return self.within(x)
 
     def efficient(
         self, tests: Sequence[Form], corrected: bool = False

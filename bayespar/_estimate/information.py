@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayespar._estimate.moments import Moments
 from bayespar._precision import Dependence
 from bayespar._progress import progress
 from bayespar._spec.spec import Spec
@@ -84,16 +85,21 @@ def expected_information(
     return found, error
 
 
+def information_at(spec: Spec, params: np.ndarray) -> tuple[np.ndarray, float]:
+    """That about the working coefficients and the rest, and the error of any random traces."""
+    if spec.absorbed is not None or not spec.reducible:
+        return Moments(spec, params).information()
+    (_, theta, sigma2), x = spec.split(params), spec.design.x @ spec.coefficients.change
+    return expected_information(spec.dependence, x, spec.trend(params), theta, float(sigma2))
+
+
 def expected_covariance(
     spec: Spec, params: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[str, str]]]:
     """The inverse of the information about the parameters that are not `known`, and any facts."""
-    (beta, theta, sigma2), coefficients = spec.split(params), spec.coefficients
-    k, change = len(beta), np.eye(len(params))
-    change[:k, :k], x = coefficients.change, spec.design.x @ coefficients.change
-    information, error = expected_information(
-        spec.dependence, x, spec.trend(params), theta, float(sigma2)
-    )
+    coefficients, k, change = spec.coefficients, len(spec.design.names), np.eye(len(params))
+    change[:k, :k] = coefficients.change
+    information, error = information_at(spec, params)
     own = np.linalg.qr(coefficients.inverse_change[:, ~known[:k]]).Q
     free = block_diag(own, np.eye(len(params) - k)[:, ~known[k:]])
     free = free / np.sqrt(np.diag(free.T @ information @ free))

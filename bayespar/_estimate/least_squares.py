@@ -25,10 +25,10 @@ class WithoutJacobian(Dependence):
                 "A conditional autoregression's sum of squares is linear in its spatial "
                 "parameters, so it has no least value inside their region. Use fit()."
             )
-        return cls(dependence.errors, dependence.lag)
+        return cls(dependence.errors, dependence.lag, dependence.absorbed)
 
     def log_jacobian(self, theta: np.ndarray) -> np.ndarray:
-        return np.full(theta.shape[:-1], self.errors.constant)
+        return np.full(theta.shape[:-1], self.constant)
 
     def log_jacobian_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.size), np.zeros((self.size, self.size))

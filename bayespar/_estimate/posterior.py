@@ -19,6 +19,7 @@ from bayespar._estimate.lazy import (
 )
 from bayespar._estimate.mixture import Mixture
 from bayespar._estimate.nuts import Draws
+from bayespar._estimate.panels import leave_one_out_refusal
 from bayespar._likelihood.pointwise import Pointwise
 from bayespar._spec.parameters import Parameter, Variance
 from bayespar._spec.priors import free_variables, variable_values
@@ -29,6 +30,8 @@ from bayespar._spec.variables import Priors, Variable
 STORED_VALUES = 5_000_000
 """Past this many draws times units, pointwise values are computed when they are read."""
 JOINT_LIKELIHOOD = "joint_log_likelihood"
+NO_LOO = "no_leave_one_out"
+"""The attribute that says why a posterior has no pointwise likelihood."""
 _MISMATCH = "The result is of another model. Give a fit or a posterior of this one."
 
 Arrays = Mapping[str, np.ndarray]
@@ -37,8 +40,8 @@ Arrays = Mapping[str, np.ndarray]
 
 def coordinates(spec: Spec, priors: Priors) -> tuple[dict[str, Sequence[object]], dict[str, str]]:
     """The labels of each dimension, and the dimension of each variable that is a vector."""
-    labels: dict[str, Sequence[object]] = {"unit": spec.design.ids}
-    labels |= {} if spec.complete else {"observed_unit": spec.design.ids[spec.seen]}
+    labels: dict[str, Sequence[object]] = {"unit": spec.design.labels}
+    labels |= {} if spec.complete else {"observed_unit": spec.design.labels[spec.seen]}
     dimensions = {}
     parts: list[Parameter | Variable | EffectVariable]
     parts = [*spec.parameters, *free_variables(spec, priors), *spec.effect_variables]
@@ -159,7 +162,7 @@ def pointwise_groups(
     """
     spec, shape = estimator.spec, arrays["beta"].shape[:2]
     pointwise = pointwise_of(estimator, arrays)
-    units = {**axes, "unit": labels_of(spec.design.ids[spec.seen])}
+    units = {**axes, "unit": labels_of(spec.design.labels[spec.seen])}
     densities = OnDemand(pointwise.log_density, spec.seen, shape)
     densities.guard = against_other_replicates if _is_dependent(spec) else None
     draw = partial(pointwise.replicates, seed=seed)
@@ -181,7 +184,7 @@ def log_prior(
 
 
 def _is_dependent(spec: Spec) -> bool:
-    return bool(spec.terms or spec.region.size)
+    return bool(spec.all_terms or spec.region.size)
 
 
 def held_densities(spec: Spec, densities: xr.DataArray) -> xr.Variable:
@@ -229,23 +232,28 @@ def build_posterior(
             {n: (("chain", "draw", *own[n]), v) for n, v in arrays.items()}, axes | used
         )
 
-    derived = pointwise_groups(estimator, arrays, axes, seed)
-    if derived["log_likelihood"]["y"].size <= STORED_VALUES:
+    for name in design.dynamic:
+        joined[name] = arrays["beta"][..., design.names.index(name)]
+    refusal = leave_one_out_refusal(spec)
+    derived = {} if refusal else pointwise_groups(estimator, arrays, axes, seed)
+    if derived and derived["log_likelihood"]["y"].size <= STORED_VALUES:
         derived["log_likelihood"]["y"] = held_densities(spec, derived["log_likelihood"]["y"])
     # ArviZ draws counts as counts only if they are integers.
     y = design.y[spec.seen].astype(np.int64 if spec.family and not spec.censored.any() else float)
     groups = {
         "posterior": group(arrays | joined),
-        "observed_data": xr.Dataset({"y": ("unit", y)}, {"unit": labels_of(design.ids[spec.seen])}),
+        "observed_data": xr.Dataset(
+            {"y": ("unit", y)}, {"unit": labels_of(design.labels[spec.seen])}
+        ),
         **derived,
         **({"sample_stats": group(found.stats)} if found.stats else {}),
     }
     groups["log_prior"] = _log_priors(estimator, groups["posterior"])
-    about: dict[str, object] = {}
+    about: dict[str, object] = {NO_LOO: refusal} if refusal else {}
     if integrated:
         effects = drawn_effects(estimator, arrays, axes, seed)
         groups["posterior"] = groups["posterior"].assign(effects.data_vars)
-        about = {"derived_effects": "\n".join(map(str, effects.data_vars)), "seed": seed}
+        about |= {"derived_effects": "\n".join(map(str, effects.data_vars)), "seed": seed}
     groups["posterior"].attrs = about | {
         "inference_library": "bayespar",
         "formula": design.formula,

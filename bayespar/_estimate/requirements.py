@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bayespar._errors import InputError, choose
+from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.spec import Spec
 
 
@@ -14,15 +15,41 @@ class Requirement(NamedTuple):
 
 def _has_groups_alone(spec: Spec) -> bool:
     plain = all(term.grouping is not None and not term.between.size for term in spec.terms)
-    within = spec.groups is not None or not spec.dependence.size
+    within = spec.absorbed is None and (spec.groups is not None or not spec.dependence.size)
     return spec.family is None and spec.complete and bool(spec.terms) and plain and within
 
 
+def _has_fixed_effects_alone(spec: Spec) -> bool:
+    return spec.family is None and spec.complete and not spec.terms and not spec.adjusted
+
+
+def _has_moments(spec: Spec) -> bool:
+    own = all(term.variance == UNIT_VARIANCE for term in spec.terms)
+    panel = own and bool(spec.design.panel or spec.absorbed) and spec.options.errors != "sma"
+    return _has_fixed_effects_alone(spec) or (spec.family is None and panel and not spec.adjusted)
+
+
 _ANY = Requirement(lambda spec: True, "any model")
-_GAUSSIAN = Requirement(lambda spec: spec.family is None, "a Gaussian response")
-_LATTICE = Requirement(
-    lambda spec: spec.reducible, "a Gaussian response with no effects and none missing"
+_STATIC = Requirement(
+    lambda spec: spec.family is None and not spec.design.dynamic,
+    "a Gaussian response and no dynamics",
 )
+_LATTICE = Requirement(
+    lambda spec: spec.reducible and not spec.adjusted,
+    "a Gaussian response with no effects and none missing, or with fixed effects that one "
+    "projection removes",
+)
+_FIXED = Requirement(
+    _has_fixed_effects_alone, "a Gaussian response with no random effects and none missing"
+)
+_MOMENTS = Requirement(
+    _has_moments, "a Gaussian response with no effects and none missing, or a panel's effects"
+)
+_PERIODS = Requirement(
+    lambda spec: spec.design.panel is not None and _FIXED.is_met(spec),
+    "a panel with a Gaussian response, no random effects and none missing",
+)
+_ADJUSTED = Requirement(lambda spec: spec.adjusted, "a dynamic panel with unit effects")
 _LATENT = Requirement(lambda spec: not spec.reducible, "effects, counts or missing responses")
 _GROUPS = Requirement(
     _has_groups_alone,
@@ -30,9 +57,11 @@ _GROUPS = Requirement(
 )
 DE_LEEUW = ("augmentation", "augmentation-2", "em")
 REQUIREMENTS = {
-    "fit": {"ml": _ANY, "map": _ANY, "reml": _GAUSSIAN, "least-squares": _LATTICE}
-    | dict.fromkeys(DE_LEEUW, _GROUPS),
-    "cov": {"observed": _ANY, "expected": _LATTICE, "robust": _LATTICE},
+    "fit": {"ml": _ANY, "map": _ANY, "reml": _STATIC, "least-squares": _LATTICE}
+    | dict.fromkeys(DE_LEEUW, _GROUPS)
+    | {"yu-de-jong-lee": _ADJUSTED},
+    "cov": {"observed": _ANY, "expected": _MOMENTS, "robust": _FIXED, "cluster": _FIXED}
+    | {"driscoll-kraay": _PERIODS},
     "sample": {"nuts": _ANY, "exact": _LATTICE, "laplace": _LATENT},
 }
 
@@ -44,9 +73,23 @@ def available(spec: Spec, choice: str) -> tuple[str, ...]:
 
 def require(spec: Spec, choice: str, value: str) -> None:
     argument, allowed = "cov" if choice == "cov" else "method", available(spec, choice)
+    if spec.adjusted and choice == "cov" and value != "observed":
+        raise InputError(
+            f"cov={value!r} is not available for the adjusted likelihood, which is consistent only "
+            'if the errors are independent over time, with one variance. Use cov="observed".'
+        )
     if isinstance(value, str) and value in REQUIREMENTS[choice] and value not in allowed:
         raise InputError(
             f"{argument}={value!r} is not available for this model: it needs "
             f"{REQUIREMENTS[choice][value].models}. Use one of {', '.join(map(repr, allowed))}."
         )
     choose(argument, value, allowed, "not available for this model")
+
+
+def require_likelihood(spec: Spec, what: str) -> None:
+    """Refuse something, named in the plural, that an adjusted likelihood does not give."""
+    if spec.adjusted:
+        raise InputError(
+            f"{what} need a likelihood, and that of a dynamic panel with unit effects is adjusted. "
+            "Use the fit's standard errors, bootstrap(), or sample()."
+        )

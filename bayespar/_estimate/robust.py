@@ -9,13 +9,18 @@ from bayespar._progress import progress
 from bayespar._spec.spec import Spec
 
 
-def require_innovations(spec: Spec) -> None:
+def require_innovations(spec: Spec, cov: str) -> None:
     """Refuse a model whose errors are not a filter of independent innovations."""
     if spec.dependence.errors.couplings:
         raise InputError(
-            'cov="robust" lets independent innovations have any variances, and a conditional '
+            f'cov="{cov}" lets independent innovations have any variances, and a conditional '
             "autoregression has no such innovations. Give known variances with case_weights=, "
             "or use SpatialError."
+        )
+    if cov == "robust" and spec.has_unit_effects:
+        raise InputError(
+            'With an effect for each unit, cov="robust" is inconsistent unless the periods are '
+            'many. Use cov="cluster", which allows unequal variances too.'
         )
 
 
@@ -47,9 +52,7 @@ def robust_covariance(
 
     # Two independent estimates of the diagonals, so that their noise is never squared.
     axes, sides = found.axes, []
-    x = forms.whiten(spec.design.x @ axes[:k]) / np.sqrt(forms.sigma2)
-    for form, axis in zip(spatial, axes[k:-1], strict=True):
-        x = x if form.linear is None else x + np.outer(form.linear, axis)
+    x = forms.linear_parts(spec, axes)
     for diagonal in diagonals:
         own = diagonal.T @ axes[k:-1] + axes[-1] / forms.sigma2
         sides.append(x * e[:, None] + own * (e[:, None] ** 2 - 1) / 2)

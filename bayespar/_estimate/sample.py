@@ -12,6 +12,7 @@ from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.modes import missed_modes
 from bayespar._estimate.nested_laplace import approximate
 from bayespar._estimate.nuts import Draws, Settings
+from bayespar._estimate.panels import unstable_draws
 from bayespar._estimate.posterior import (
     JOINT_LIKELIHOOD,
     build_posterior,
@@ -70,17 +71,20 @@ def _decorrelating(cov: np.ndarray) -> np.ndarray:
 
 
 def pymc_model(estimator: Estimator) -> pm.Model:
+    estimator = estimator.integrated()
     kind, values = posterior_program(estimator, whole=True)
     own = Program(kind, values | {"likelihood": estimator.likelihood})
     model = own.model(coordinates(estimator.spec, estimator.priors)[0])
     for name, (one, other) in field_sums(estimator.spec).items():
         pm.Deterministic(name, model[one.name] + model[other.name], model, one.dimension)
+    for name in estimator.spec.design.dynamic:
+        pm.Deterministic(name, model["beta"][estimator.spec.names.index(name)], model)
     return model
 
 
 def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree:
     require(estimator.spec, "sample", method)
-    estimator, rng = estimator.restarted(), settings.generator()
+    estimator, rng = estimator.restarted().integrated(), settings.generator()
     settings, attributes = replace(settings, random_seed=rng), dict[str, object]()
     if method != "nuts" and (settings.tune is not None or settings.target_accept is not None):
         raise InputError(f'tune and target_accept belong to NUTS. Leave them out with "{method}".')
@@ -92,6 +96,7 @@ def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree
         found, warnings = _by_nuts(estimator, settings)
     spec = estimator.spec
     warnings += piled_draws(spec.region, stack(spec, found.values)[:, spec.spatial])
+    warnings += unstable_draws(spec, stack(spec, found.values))
     tree = build_posterior(estimator, found, warnings, int(rng.integers(2**31)))
     tree["posterior"].attrs.update(attributes)
     return tree
@@ -107,7 +112,7 @@ def _by_nuts(estimator: Estimator, settings: Settings) -> tuple[Draws, list[str]
         )
     found, verified = until_verified(
         lambda: nuts.sample(posterior_program(estimator), settings),
-        lambda found: spec.region.verify(stack(spec, found.values)[:, spec.spatial]),
+        lambda found: spec.verify(stack(spec, found.values)),
     )
     warnings = missed_modes(estimator, found)
     if not verified:

@@ -13,6 +13,7 @@ from bayespar._algebra.distance import HALVINGS, LOGITS, NEWTON_STEPS, distance
 from bayespar._graph.ops import (
     Gauge,
     JointLogDet,
+    Lancaster,
     LogDet,
     LogDetByGroup,
     Quadratic,
@@ -30,6 +31,11 @@ def _logdet_by_group(
     x: jax.Array, nodes: jax.Array, weights: jax.Array, owners: jax.Array
 ) -> jax.Array:
     return weights @ jnp.log(jnp.abs(1 - nodes[:, 0] * x[owners]))
+
+
+def _lancaster(x: jax.Array, nodes: jax.Array, weights: jax.Array, series: jax.Array) -> jax.Array:
+    phi = (x[1] + x[2] * nodes[:, 0]) / (1 - x[0] * nodes[:, 0])
+    return weights @ jnp.polyval(series[::-1], phi).real
 
 
 def _quadratic(x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
@@ -77,6 +83,7 @@ def _sparse_times(op: SparseTimes, node: Apply, **_: object) -> Callable[..., ja
 
 _register(LogDet, _logdet)
 _register(LogDetByGroup, _logdet_by_group)
+_register(Lancaster, _lancaster)
 _register(Quadratic, _quadratic)
 _register(JointLogDet, _joint_logdet)
 _register(Gauge, _gauge)

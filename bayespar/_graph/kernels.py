@@ -13,7 +13,7 @@ import numpy as np
 
 from bayespar._algebra.distance import HALVINGS, LOGITS, NEWTON_STEPS
 
-VERSION = 4
+VERSION = 5
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 """Unsigned indices spare Numba its test for negative ones."""
 _jit = numba.njit(
@@ -49,6 +49,25 @@ def logdet_by_group(
         own = slice(owners[j], owners[j] + 1)
         value += logdet(x[own], gradient[own], nodes[j : j + 1], weights[j : j + 1])
     return value
+
+
+@_jit
+def lancaster(
+    x: np.ndarray, gradient: np.ndarray, nodes: np.ndarray, weights: np.ndarray, series: np.ndarray
+) -> float:
+    total = 0.0
+    for j in range(len(weights)):
+        omega = nodes[j, 0]
+        gap = 1 - x[0] * omega
+        inverse = gap.conjugate() * (1 / (gap.real * gap.real + gap.imag * gap.imag))
+        phi, value, slope = (x[1] + x[2] * omega) * inverse, 0j, 0j
+        for t in range(len(series) - 1, -1, -1):
+            slope, value = slope * phi + value, value * phi + series[t]
+        total, slope = total + weights[j] * value.real, weights[j] * slope * inverse
+        gradient[0] += (slope * phi * omega).real
+        gradient[1] += slope.real
+        gradient[2] += (slope * omega).real
+    return total
 
 
 @_jit

@@ -146,7 +146,7 @@ def log_jacobian(form: PrecisionForm, values: Values, data: Data) -> Numeric | f
         return sum((own("copies") * log_jacobian(factor, values, own) for factor, own in each), 0.0)
     theta = values[form.variable]
     if form.jacobian == "bands":
-        return JointLogDet()(theta, data("bands", 3)) / 2
+        return data("power") * JointLogDet()(theta, data("bands", 3))
     spectrum = data("nodes", 2, "complex128"), data("weights", 1)
     if form.jacobian == "groups":
         return LogDetByGroup()(theta, *spectrum, data("owners", 1, "uint32"))

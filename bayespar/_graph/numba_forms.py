@@ -16,6 +16,7 @@ from bayespar._graph.sparse_ops import SparseOp, SparseTimes
 _KERNELS: dict[type, Callable[..., float]] = {
     ops.LogDet: kernels.logdet,
     ops.LogDetByGroup: kernels.logdet_by_group,
+    ops.Lancaster: kernels.lancaster,
     ops.Quadratic: kernels.quadratic,
     ops.JointLogDet: kernels.joint_logdet,
     ops.Gauge: kernels.gauge,

@@ -11,6 +11,7 @@ from pytensor.graph.op import Op
 
 from bayespar._algebra.data import Numeric
 from bayespar._algebra.distance import distance, share_at, square_slope
+from bayespar._algebra.lancaster import lancaster_derivatives
 from bayespar._logdet import Spectrum, band_derivatives
 from bayespar._precision.reduced import quadratic_derivatives
 
@@ -142,6 +143,15 @@ class Quadratic(Smooth):
 
     def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
         return quadratic_derivatives(x, data[0], data[1], self.order)
+
+
+class Lancaster(Smooth):
+    """A dynamic panel's adjustment: see `lancaster_derivatives`."""
+
+    data_signature = "(j,k),(j),(t)"
+
+    def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
+        return lancaster_derivatives(x, data[0], data[1], data[2], self.order)
 
 
 class GaussianIntegral(Smooth):

@@ -1,5 +1,6 @@
 """The routes by which a model's likelihood is computed. `likelihood_of` is the only dispatch."""
 
+from bayespar._likelihood.adjusted import AdjustedLikelihood
 from bayespar._likelihood.base import Likelihood
 from bayespar._likelihood.laplace import LaplaceLikelihood
 from bayespar._likelihood.marginal import MarginalLikelihood
@@ -19,4 +20,6 @@ def likelihood_of(spec: Spec) -> Likelihood:
     """Reduced data if nothing is integrated out; else an exact integral, or Laplace's."""
     if spec.family is not None:
         return LaplaceLikelihood(spec)
+    if spec.adjusted:
+        return AdjustedLikelihood(spec)
     return ReducedLikelihood(spec) if spec.reducible else MarginalLikelihood(spec)

@@ -21,6 +21,10 @@ from bayespar._spec.variables import Priors
 
 Fixed = Mapping[int, float]
 """Known values, by their positions among the parameters."""
+ONLY_FIXED_RESPONSES = (
+    "This model's density is known only at a fixed vector of responses. Pass an array, not a "
+    "symbolic value."
+)
 
 
 class Likelihood:
@@ -139,10 +143,7 @@ class _Responses(Distribution):
         if isinstance(value, Constant) and value.ndim == 1:
             return self._at_other_response(value.data, values)
         if general is None:
-            raise InputError(
-                "This model's density is known only at a fixed vector of responses. Pass an "
-                "array, not a symbolic value."
-            )
+            raise InputError(ONLY_FIXED_RESPONSES)
         return general(value, values)
 
     def _at_other_response(self, responses: np.ndarray, values: Values) -> Numeric:

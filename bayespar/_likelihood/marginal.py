@@ -12,16 +12,17 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from bayespar._algebra.data import Data, Numeric
+from bayespar._algebra.data import Data, Numeric, prefixed
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm, log_jacobian
 from bayespar._graph.ops import Delegated, GaussianIntegral
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood, whitening_data
 from bayespar._likelihood.pointwise import NormalPointwise
 from bayespar._likelihood.system import Factors, Functionals, Solver, System
+from bayespar._logdet import factorise
 from bayespar._spec.checks import require_information
 from bayespar._spec.spec import Spec
-from bayespar._spec.terms import Values, design_matrix, effects_from
+from bayespar._spec.terms import Values, design_matrix, effects_from, starts
 from bayespar._spec.variables import Priors
 
 _WINDOW_VALUES = 12_000_000
@@ -31,6 +32,8 @@ _WINDOW_VALUES = 12_000_000
 class MarginalForm(IntegratedForm):
     factors: Factors
     by_blocks: bool
+    profiling: int = 0
+    """How many more integrals turn that over absorbed effects into a maximum."""
 
     def log_likelihood(self, values: Values, data: Tensors) -> Numeric:
         factors, total = self.factors, data("constant")
@@ -39,6 +42,10 @@ class MarginalForm(IntegratedForm):
         else:
             arrays = data("whole", 1, "uint32"), data("real", 1)
             total += GaussianIntegral()(factors(values, data), *arrays)
+        for j, sign in enumerate((-1, 1)[: self.profiling]):
+            own = data.within(f"profiling{j}")
+            arrays = own("whole", 1, "uint32"), own("real", 1)
+            total += sign * GaussianIntegral()(factors(values, data), *arrays)
         if factors.lag is not None:
             total += log_jacobian(factors.lag, values, data.within("lag"))
         # Where M holds the errors' covariance, its determinant holds theirs.
@@ -88,21 +95,41 @@ class MarginalLikelihood(Likelihood):
     def system(self) -> System:
         return System(self.spec, self.restricted)
 
+    @cached_property
+    def with_whole_effects(self) -> System:
+        return System(self.spec, self.restricted, True) if self.spec.absorbed else self.system
+
+    @cached_property
+    def _profiling(self) -> list[Solver]:
+        return self.system.profiling()
+
+    @cached_property
+    def _log_volume(self) -> float:
+        """log|D'D| / 2 of the absorbed effects that are integrated, as their contrasts have it."""
+        absorbed = self.spec.absorbed and self.spec.absorbed.only("contrasts", "flat")
+        if absorbed is None:
+            return 0.0
+        dummies = absorbed.dummies()[self.spec.seen]
+        return factorise(dummies.T @ dummies, symmetric=True).logdet / 2
+
     @property
     def form(self) -> MarginalForm:
-        return MarginalForm(self.system.factors, self.system.by_blocks)
+        return MarginalForm(self.system.factors, self.system.by_blocks, len(self._profiling))
 
     def data(self) -> dict[str, object]:
         spec, system = self.spec, self.system
         constant = sum(term.z.shape[1] * term.between.constant for term in spec.terms)
         constant += 0 if system.factors.inverted else spec.dependence.errors.constant
-        constant -= (len(spec.seen) - system.border + 1) / 2 * np.log(2 * np.pi)
+        removed = spec.absorbed.count("contrasts", "flat") if spec.absorbed else 0
+        constant -= (len(spec.seen) - removed - system.border + 1) / 2 * np.log(2 * np.pi)
         if self.restricted:
             constant -= np.log(np.abs(np.diag(spec.coefficients.inverse_change))).sum()
         own: dict[str, object] = {
-            "constant": constant,
-            "half_counts": np.bincount(spec.variance_of) / 2,
+            "constant": constant + self._log_volume,
+            "half_counts": (np.bincount(spec.variance_of) - removed) / 2,
         }
+        for j, solver in enumerate(self._profiling):
+            own |= prefixed(f"profiling{j}", solver.integral_data)
         own |= {"solver": system.solver} if system.by_blocks else system.solver.integral_data
         return system.data() | own
 
@@ -181,10 +208,10 @@ class MarginalLikelihood(Likelihood):
             np.add.at(sums, np.broadcast_to(coefficient, len(ones)), ones * (middle @ ones))
         inverted = errors.sums_to_covariance
         found: dict[str, object] = {"errors.sums": sums / len(errors.diagonal) ** (2 * inverted)}
-        for j, term in enumerate(self.spec.terms):
+        for j, term in enumerate(self.spec.all_terms):
             sums = np.array([summand.middle.sum() for summand in term.between.summands()])
-            # A term that sums to zero has no level of its own.
-            free = not term.constraints.number
+            # A term that sums to zero has no level of its own, and an absorbed one no variance.
+            free = not term.constraints.number and j < len(self.spec.terms)
             found[f"term{j}.sums"] = sums if free else np.eye(len(sums))[0]
             found[f"term{j}.level"] = free * term.z[:, 0].mean() ** 2
         return found
@@ -219,13 +246,20 @@ class MarginalLikelihood(Likelihood):
     def each_given_the_rest(self) -> Functionals:
         return self.system.each_given_the_rest()
 
+    def absorbed_effects(self, params: np.ndarray) -> np.ndarray:
+        """D mu for each row, by generalised least squares."""
+        spec, u = self.spec, self.with_whole_effects.solver.at(params).stationary_point()
+        own = spec.all_terms[len(spec.terms) :]
+        effects = effects_from(own, spec.working(params), u[starts(spec.terms)[-1] :])
+        return design_matrix(own, len(spec.design.y)) @ effects
+
     def residuals(self, params: np.ndarray) -> np.ndarray:
-        spec, system = self.spec, self.system
+        spec, system = self.spec, self.with_whole_effects
         u, y = system.solver.at(params).stationary_point(), system.y.copy()
-        effects = effects_from(spec.terms, spec.working(params), u)
+        effects = effects_from(spec.all_terms, spec.working(params), u)
         if len(system.missing):
             y[system.missing] += next(self.missing_responses.at(params[None], False))[0][0]
-        eta = spec.trend(params) + design_matrix(spec.terms, len(y)) @ effects
+        eta = spec.trend(params) + design_matrix(spec.all_terms, len(y)) @ effects
         found = spec.dependence.innovations(spec.split(params)[1], y, eta)
         return np.where(np.isnan(spec.design.y), np.nan, found)
 

@@ -48,18 +48,34 @@ class LatticePointwise(NormalPointwise):
     """y_i | y_-i ~ N(y_i - g_i / P_ii, sigma2 / P_ii), with P = A' Q A and g = A' Q (A y - eta).
 
     g and P_ii are interpolated in theta between a few nodes, exactly unless the errors are a
-    moving average. Any block of units then costs two matrix products for all draws.
+    moving average. Any block of units then costs two matrix products for all draws. A balanced
+    panel's fixed effects are integrated out of Q, so a row has no say in its own effects.
     """
+
+    def _at(self, theta: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A' Q columns, and the diagonal of P. A panel's effects are already out of the columns."""
+        dependence, absorbed = self.spec.dependence, self.spec.absorbed
+        products = dependence.filter(theta, dependence.error_precision_times(theta, columns), True)
+        diagonal = dependence.precision_diagonal(theta)
+        if absorbed is not None and (periods := absorbed.with_role("time")):
+            pull = dependence.error_precision_times(theta, np.ones(len(columns)))
+            # Where Q is singular along a period's level, that level adds nothing.
+            if (total := pull.sum() / len(periods.levels)) > 1e-12 * diagonal.mean():
+                pull = dependence.filter(theta, pull, True)
+                levels = periods.dummies().T @ dependence.error_precision_times(theta, columns)
+                products = products - pull[:, None] * levels[periods.codes] / total
+                diagonal = diagonal - pull**2 / total
+        if absorbed is not None and (units := absorbed.with_role("unit")):
+            diagonal = diagonal * (1 - len(units.levels) / len(columns))
+        return products, diagonal
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, ...]:
         design, dependence, k = self.spec.design, self.spec.dependence, len(self.spec.design.names)
         columns = dependence.columns(design.x, design.y, design.offset)
         nodes, weights = dependence.interpolation(self.draws[:, k:-1])
-        products = [
-            dependence.filter(t, dependence.error_precision_times(t, columns), True) for t in nodes
-        ]
-        diagonals = np.column_stack([dependence.precision_diagonal(t) for t in nodes])
+        each = [self._at(theta, columns) for theta in nodes]
+        products, diagonals = [own[0] for own in each], np.column_stack([own[1] for own in each])
         v = np.column_stack([-self.draws[:, : columns.shape[1] - 1], np.ones(len(weights))])
         mixed = (weights[:, :, None] * v[:, None, :]).reshape(len(v), -1)
         return mixed, np.hstack(products), weights, diagonals

@@ -4,19 +4,26 @@ log p(y) = log|A| + log|Q| / 2 - n/2 log(2 pi sigma2) - q(beta, theta) / (2 sigm
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayespar._algebra.data import Numeric
+from bayespar._errors import InputError
 from bayespar._graph.compile import Tensors
 from bayespar._graph.gaussian import SpatialNormal
 from bayespar._graph.model import ResponseForm
 from bayespar._graph.ops import JointLogDet, LogDet, Quadratic
 from bayespar._likelihood import whitening
-from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood, whitening_data
-from bayespar._likelihood.pointwise import LatticePointwise
+from bayespar._likelihood.base import (
+    ONLY_FIXED_RESPONSES,
+    Fixed,
+    IntegratedForm,
+    Likelihood,
+    whitening_data,
+)
+from bayespar._likelihood.marginal import MarginalLikelihood
+from bayespar._likelihood.pointwise import LatticePointwise, NormalPointwise
 from bayespar._likelihood.search import COARSE, Peak, grid_search, rough_axes
 from bayespar._precision import Reduced
 from bayespar._precision.region import until_verified
@@ -51,7 +58,7 @@ class ReducedForm(IntegratedForm):
         squares = Quadratic()(point, data("left", 3), data("right", 3))
         total = data("constant") - data("half_count") * pt.log(sigma2) - squares / (2 * sigma2)
         if self.banded:
-            return total + JointLogDet()(theta, data("bands", 3)) / 2
+            return total + data("power") * JointLogDet()(theta, data("bands", 3))
         if self.spatial:
             return total + LogDet()(theta, data("nodes", 2, "complex128"), data("weights", 1))
         return total
@@ -87,18 +94,13 @@ class ReducedLikelihood(Likelihood):
         super().__init__(spec)
         self._reduced: Reduced | None = None
 
-    @cached_property
-    def _checked(self) -> None:
-        require_information(self.spec)
-
     @property
     def reduced(self) -> Reduced:
         """The reduced data, made again if the errors have moved their window."""
-        dependence, design = self.spec.dependence, self.spec.design
+        dependence = self.spec.dependence
         window = dependence.errors.window
         if self._reduced is None or (window is not None and np.any(self._reduced.window != window)):
-            _ = self._checked
-            self._reduced = dependence.reduce(design.x, design.y, design.offset)
+            self._reduced = dependence.reduce(require_information(self.spec))
         return self._reduced
 
     @property
@@ -117,12 +119,12 @@ class ReducedLikelihood(Likelihood):
             "left": reduced.left @ change,
             "right": reduced.right @ change,
             "half_count": reduced.nobs / 2,
-            "constant": dependence.errors.constant - reduced.nobs / 2 * np.log(2 * np.pi),
+            "constant": dependence.constant - reduced.nobs / 2 * np.log(2 * np.pi),
             "window": reduced.window,
             "degrees": np.arange(1.0, len(reduced.left)),
         }
         if (spectrum := dependence.spectrum()) is None:
-            return found | dependence.errors.jacobian_data()[1]
+            return found | (dependence.jacobian_data(dependence.errors) if dependence.size else {})
         return found | {"nodes": spectrum.nodes.astype(complex), "weights": spectrum.weights}
 
     def scale(self) -> float:
@@ -196,13 +198,18 @@ class ReducedLikelihood(Likelihood):
     def at_any_response(self, y: Numeric, values: Values) -> Numeric:
         """The log-likelihood of a symbolic response, by sparse products."""
         spec = self.spec
+        if not spec.plain:
+            raise InputError(ONLY_FIXED_RESPONSES)
         eta = spec.design.offset + pt.dot(spec.design.x @ spec.coefficients.change, values["beta"])
         density = SpatialNormal("SpatialNormal", spec.dependence)
         return density.logp(y, eta, self.form.theta(values), values["sigma2"][0])
 
     def residuals(self, params: np.ndarray) -> np.ndarray:
         spec = self.spec
-        return spec.dependence.innovations(spec.split(params)[1], spec.design.y, spec.trend(params))
+        theta, y = spec.split(params)[1], spec.design.y
+        return spec.dependence.within()(spec.dependence.innovations(theta, y, spec.trend(params)))
 
-    def pointwise(self, params: np.ndarray, effects: np.ndarray) -> LatticePointwise:
+    def pointwise(self, params: np.ndarray, effects: np.ndarray) -> NormalPointwise:
+        if self.spec.absorbed is not None and not self.spec.absorbed.balanced:
+            return MarginalLikelihood(self.spec).pointwise(params, effects)
         return LatticePointwise(self.spec, params)

@@ -52,7 +52,7 @@ class Factors:
     @classmethod
     def of(cls, spec: Spec) -> Self:
         errors, lag = spec.dependence.errors, PrecisionForm.of(spec.lag) if spec.lag else None
-        terms = tuple(term.form for term in spec.terms)
+        terms = tuple(term.form for term in spec.all_terms)
         return cls(lag, PrecisionForm.of(errors), errors.sums_to_covariance, terms)
 
     def noise(self, values: Values, data: Data) -> Numeric:
@@ -77,21 +77,28 @@ class Factors:
 
 
 class System:
-    """M for one model. With `restricted`, beta joins v under a flat prior, just before the 1."""
+    """M for one model. With `restricted`, beta joins v under a flat prior, just before the 1.
 
-    def __init__(self, spec: Spec, restricted: bool = False) -> None:
+    Absorbed effects are measured from their least-squares values, so that their size costs no
+    precision. With `whole_effects` they are measured from 0.
+    """
+
+    def __init__(self, spec: Spec, restricted: bool = False, whole_effects: bool = False) -> None:
         self.spec, self.restricted, self.factors = spec, restricted, Factors.of(spec)
-        design, seen, lag = spec.design, spec.seen, spec.lag
-        self._x = x = design.x @ spec.coefficients.change
-        fitted = x[seen].T @ (design.y - design.offset)[seen] / len(seen)
-        trend = design.offset + x @ fitted
+        design, seen, lag, change = spec.design, spec.seen, spec.lag, spec.coefficients.change
+        self._whole_effects, x = whole_effects, spec.coefficients.columns() @ change
+        fitted = x[seen].T @ spec.within(np.nan_to_num(design.y - design.offset))[seen] / len(seen)
+        whole = x if spec.absorbed is None else design.x @ change
+        self._x, trend = whole if whole_effects else x, design.offset + whole @ fitted
         self.missing = np.flatnonzero(np.isnan(design.y))
-        self.y = np.where(np.isnan(design.y), trend, design.y)
+        self.y = spec.filled_response(trend)
         """The responses, with a guess from which each missing one is measured."""
-        self._rest, self.variance = self.y - trend, float(np.mean((self.y - trend)[seen] ** 2))
+        rest = spec.within(self.y - trend)
+        self._rest = self.y - trend if whole_effects else rest
+        self.variance = float(np.mean(rest[seen] ** 2))
         slopes = np.zeros((lag.size if lag else 0, x.shape[1]))
         if lag is not None and lag.size == 1:
-            slopes[0] = x[seen].T @ (lag.matrix @ self.y)[seen] / len(seen)
+            slopes[0] = x[seen].T @ spec.within(lag.matrix @ self.y)[seen] / len(seen)
         noise = spec.parameter("sigma2")
         share = _LEAST_NOISE if getattr(noise, "may_vanish", False) else _LEAST_NOISE**2
         self._fixed_data = {"least_squares": fitted, "lag_slopes": slopes}
@@ -99,12 +106,12 @@ class System:
             share * self.variance * spec.dependence.errors.diagonal.mean()
         )
 
-        self.effects = int(starts(spec.terms)[-1])
+        self.effects = int(starts(spec.all_terms)[-1])
         self._unknown = self.effects + np.arange(
             len(seen if self.factors.inverted else self.missing)
         )
         self.border = 1 + restricted * x.shape[1]
-        self.constraints = constraints_of(spec.terms)
+        self.constraints = constraints_of(spec.all_terms)
         self.size = self.effects + len(self._unknown) + self.constraints.number + self.border
         guess = {p.name: p.first_guess(1.0) for p in spec.parameters}
         parts = self.factors.parts(guess, Data(self.data()))
@@ -115,9 +122,13 @@ class System:
     def data(self) -> dict[str, object]:
         """What `factors` and the log-determinants ask for."""
         spec = self.spec
-        found = self._fixed_data | terms_data(spec.terms)
+        found = self._fixed_data | terms_data(spec.all_terms)
         found |= prefixed("errors", precision_data(spec.dependence.errors))
-        return found | (prefixed("lag", precision_data(spec.lag)) if spec.lag else {})
+        if spec.lag is None:
+            return found
+        return found | prefixed(
+            "lag", precision_data(spec.lag) | spec.dependence.jacobian_data(spec.lag)
+        )
 
     def loadings(self, terms: Sequence[Term], count: int) -> Columns:
         """Z Lambda, for the model's terms as `count` rows see them."""
@@ -143,14 +154,15 @@ class System:
     def errors(self) -> Columns:
         """C."""
         spec, x, one = self.spec, self._x, self.size - 1
-        each, effects = np.arange(x.shape[1]), self.loadings(spec.terms, len(x))
+        each, effects = np.arange(x.shape[1]), self.loadings(spec.all_terms, len(x))
         beta = (one - len(each) + each, 0) if self.restricted else (one, self._first["beta"] + each)
         parts = [effects._replace(matrix=-effects.matrix), Columns.of(-x, *beta)]
         parts.append(Columns.of(self._rest[:, None], one, 0))
         if (lag := spec.lag) is not None:
             lagged = lag.matrix @ by_rows(lag.owners[:, None], self.y[:, None], lag.size)
             if lag.size == 1:
-                lagged = lagged.toarray() - x @ self._fixed_data["lag_slopes"].T
+                lagged = lagged.toarray() if self._whole_effects else spec.within(lagged.toarray())
+                lagged = lagged - x @ self._fixed_data["lag_slopes"].T
             parts.append(Columns.of(-lagged, one, self._first["lag"] + np.arange(lag.size)))
         if len(self.missing) and not self.factors.inverted:
             parts.append(self._filtered(self.missing, self._unknown))
@@ -172,7 +184,9 @@ class System:
         """The lower triangle of M."""
         spec = self.spec
         found = [Entries.of(*self.constraints.entries(self.effects + len(self._unknown)))]
-        for j, (term, first) in enumerate(zip(spec.terms, starts(spec.terms), strict=False)):
+        for j, (term, first) in enumerate(
+            zip(spec.all_terms, starts(spec.all_terms), strict=False)
+        ):
             for t, summand in enumerate(term.between.summands()):
                 own = sparse.kron(summand.middle, sparse.eye_array(term.z.shape[1]), "coo")
                 entries = Entries.of(own.row, own.col, own.data, self._first[f"between{j}"] + t)
@@ -183,6 +197,27 @@ class System:
         noise = self._weighted(responses, responses).lower()
         links = self.errors.rows(spec.seen).entries().moved(self.effects, 0)
         return Entries.join([*found, noise._replace(values=-noise.values), links])
+
+    def profiling(self) -> list["Solver"]:
+        """P alone, and then P without the effects that are maximised over, if anything is left.
+
+        Their integrals are -log|P| / 2. Taking the first from M's and adding the second turns the
+        integral over those effects into a maximum.
+        """
+        spec, entries = self.spec, self.entries
+        direct = np.zeros(self.size, bool)
+        ends = starts(spec.all_terms)[len(spec.terms) :]
+        for j, own in enumerate(spec.absorbed.classes if spec.absorbed else ()):
+            direct[ends[j] : ends[j + 1]] = own.removal == "direct"
+        if not direct.any():
+            return []
+        inner = entries.where(entries.rows < self.size - 1)
+        at = np.flatnonzero(direct)
+        rest = inner.where(~(direct[inner.rows] | direct[inner.columns]))
+        parts = [inner, Entries.join([rest, Entries.of(at, at, np.ones(len(at)))])]
+        return [
+            Solver(self, for_tape=True, entries=own) for own in parts[: 1 + (len(rest.rows) > 0)]
+        ]
 
     def each_given_the_rest(self) -> "Functionals":
         """With s = g' v and d = base - g' M^-1 g, y_i is off by s / d and has variance 1 / d."""
@@ -209,7 +244,7 @@ class System:
     @property
     def by_blocks(self) -> bool:
         """Whether a field is so large that most of its factor lies in dense blocks."""
-        fields = (term for term in self.spec.terms if not term.independent)
+        fields = (term for term in self.spec.all_terms if not term.independent)
         return any(t.size * len(t.between.factors) ** 3 >= _BLOCKS_FROM for t in fields)
 
     @cached_property
@@ -227,8 +262,14 @@ class System:
 class Solver:
     """M's factorisations, on a pattern that also holds its inverse at `wanted` (rows, columns)."""
 
-    def __init__(self, system: System, *wanted: np.ndarray, for_tape: bool = False) -> None:
-        self.system, entries = system, system.entries
+    def __init__(
+        self,
+        system: System,
+        *wanted: np.ndarray,
+        for_tape: bool = False,
+        entries: Entries | None = None,
+    ) -> None:
+        self.system, entries = system, system.entries if entries is None else entries
         ends = zip((entries.rows, entries.columns), wanted or [np.zeros(0, int)] * 2, strict=True)
         rows, columns = map(np.concatenate, ends)
         kind = BlockPattern if system.by_blocks and not for_tape else Pattern

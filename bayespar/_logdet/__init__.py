@@ -2,6 +2,7 @@
 
 from .bands import band_derivatives, band_value, to_bands
 from .factor import Factor, NotPositiveDefinite, factorise
+from .repeated import Repeated
 from .sources import METHODS, determinant, joint_determinant
 from .spectrum import Determinant, JointDeterminant, Spectrum
 from .threads import Revisions
@@ -12,6 +13,7 @@ __all__ = [
     "Factor",
     "JointDeterminant",
     "NotPositiveDefinite",
+    "Repeated",
     "Revisions",
     "Spectrum",
     "band_derivatives",

@@ -198,6 +198,13 @@ class Fitted(Determinant):
             )
             return 3 * max(1.0, *self._z_scores[-4:]) * sd
 
+    def error_of_sums(self, terms: np.ndarray) -> np.ndarray:
+        with self._revisions:
+            each = terms @ self._error_model.weights.T
+            if self.values is None:
+                return 3 * each.std(axis=1, ddof=1) / np.sqrt(each.shape[1])
+            return 3 * max(1.0, *self._z_scores[-4:]) * self._error_model.error_sd(terms)
+
     def _standard_error(self, points: np.ndarray) -> float:
         """The spread over probes, with the change since half of the products as the bias."""
         self._halved = self._halved or self._guess(0.5)

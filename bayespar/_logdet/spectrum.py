@@ -58,6 +58,8 @@ class Determinant:
     interval: tuple[float, float]
     method: str
     error: float = 0.0
+    copies = 1
+    """How many periods have the matrices that were given."""
     artificial: tuple[bool, bool] = (False, False)
 
     @property
@@ -95,6 +97,10 @@ class Determinant:
     def error_sd(self, point: np.ndarray) -> float:
         """An estimate of |error of f| at one point (K,), verified or not, with no factorisation."""
         return 0.0
+
+    def error_of_sums(self, terms: np.ndarray) -> np.ndarray:
+        """The same for other sums over `spectrum`, whose terms (m, J) are those at its nodes."""
+        return np.zeros(len(terms))
 
     def describe(self) -> str:
         """One line for a summary."""

@@ -1,7 +1,7 @@
 """From a model's arguments to its design and its options."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,12 @@ import pandas as pd
 from bayespar._design import Design, build_design
 from bayespar._design.calls import on_map, term_calls
 from bayespar._design.design import require_column, unit_ids, with_index_columns
-from bayespar._design.places import names_columns, points_by_id, unit_points
+from bayespar._design.places import names_columns, panel_points, points_by_id, unit_points
 from bayespar._errors import InputError, choose, examples
 from bayespar._logdet import METHODS
+from bayespar._models.panels import PanelReader
 from bayespar._spec.families import FAMILIES, check_family
-from bayespar._spec.options import Options
+from bayespar._spec.options import FIXED_EFFECTS, Options
 from bayespar._weights import Points, Weights, align, as_weights
 from bayespar._weights.ids import match
 
@@ -29,6 +30,7 @@ def read_design(
     missing: str,
     keep: Sequence[str] = (),
     lagged: bool = False,
+    panel: PanelReader | None = None,
     **arguments: Any,
 ) -> tuple[Design, Options]:
     """The design, and the options with the weights of any fields. `arguments` are `build_design`'s.
@@ -41,6 +43,8 @@ def read_design(
     trials, table = check_family(options.family, options.trials), with_index_columns(data)
     for name in trials:
         require_column(table, name, "trials")
+    for name in options.absorb:
+        require_column(table, name, "absorb")
     for call in term_calls(formula):
         for name in call.columns:
             require_column(table, name, f"{call.kind}()")
@@ -55,19 +59,23 @@ def read_design(
         if weights is None:
             raise InputError(f"{fields[0].text} needs weights. Build them with bayespar.Weights.")
         options = replace(options, unit_weights=as_weights(weights))
-        lagged = lagged or arguments.get("durbin") not in (False, None)
+        lagged = (
+            lagged or bool(panel and panel.dynamic) or arguments.get("durbin") not in (False, None)
+        )
         weights = options.unit_weights if options.lag or options.errors != "iid" or lagged else None
-    design = build_design(
-        formula,
-        data,
-        weights,
-        missing="drop" if missing == "drop" else "raise",
-        keep=[*trials, *keep],
-        optional=bounds,
-        zero_exposure=options.family in FAMILIES and FAMILIES[options.family].link == "log",
-        unobserved=options.family != "gaussian" or missing == "integrate",
-        **arguments,
-    )
+    arguments |= {
+        "missing": "drop" if missing == "drop" else "raise",
+        "keep": [*trials, *keep, *options.absorb],
+        "optional": bounds,
+        "zero_exposure": options.family in FAMILIES and FAMILIES[options.family].link == "log",
+        "unobserved": options.family != "gaussian" or missing == "integrate",
+    }
+    if panel is None:
+        design = build_design(formula, data, weights, **arguments)
+    else:
+        design = panel.design(formula, weights, **arguments)
+    if options.absorb or options.effects in FIXED_EFFECTS:
+        design = design.without_intercept()
     return design, replace(options, covariance=copy.deepcopy(options.covariance))
 
 
@@ -78,12 +86,16 @@ def with_places(
     id: str | None,
     coords: Any,
     geographic: bool | None,
+    panel: PanelReader | None,
 ) -> Options:
     """The options, with the places that a DCAR's directions need."""
-    ids = unit_ids(data, id)
+    ids = unit_ids(data, id) if panel is None else panel.pairs
     calls = [call for call in on_map(design.formula) if call.kind == "dcar"]
     if options.errors == "dcar":
-        points = unit_points(coords, geographic, data, ids, design.ids)
+        if design.panel is None:
+            points = unit_points(coords, geographic, data, ids, design.ids)
+        else:
+            points = panel_points(coords, geographic, data, ids, design.panel)
         options = replace(
             options, points=points, coords=list(coords) if names_columns(coords) else None
         )
@@ -110,8 +122,12 @@ def _mean_places(rows: Points, units: pd.Series, weights: Weights) -> Points:
 
 
 def matched_error_weights(
-    given: object, design: Design, data: pd.DataFrame, id: str | None
+    given: object, design: Design, data: pd.DataFrame, id: str | None, panel: PanelReader | None
 ) -> Weights:
+    if panel is not None and design.panel is not None:
+        return panel.stacked(
+            given if isinstance(given, Mapping) else panel.of_units(given), design.panel
+        )
     weights = align(as_weights(given), unit_ids(data, id), data)
     return weights.subset(design.ids) if len(design.dropped) else weights
 

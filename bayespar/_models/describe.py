@@ -4,9 +4,10 @@ import numpy as np
 
 from bayespar._design.calls import on_map
 from bayespar._errors import examples
+from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.options import SERIES
 from bayespar._spec.spec import Spec
-from bayespar._weights import Weights
+from bayespar._weights import Stacked, Weights
 
 _GAUSSIAN = {
     "iid": "Linear model",
@@ -24,7 +25,17 @@ _LATENT = {
 }
 
 
+_EFFECTS = {"random": "random", "kkp": "random, and dependent as the errors are (KKP)"}
+_REMOVALS = {"contrasts": "fixed, by Lee and Yu's transformation", "direct": "fixed, absorbed"}
+
+
 def title(spec: Spec) -> str:
+    if spec.design.panel is None:
+        return _of_one_period(spec)
+    return f"{_of_one_period(spec)}, {'dynamic ' * bool(spec.design.dynamic)}panel"
+
+
+def _of_one_period(spec: Spec) -> str:
     options = spec.options
     if options.errors == "iid" and not options.lag and any(t.grouping is None for t in spec.terms):
         return "Generalised linear mixed model" if spec.family else "Linear mixed model"
@@ -45,10 +56,17 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
     units = f"{len(design.y):,}"
     units += f" ({len(design.dropped):,} dropped for missing values)" if len(design.dropped) else ""
     units += ", with case weights" if (design.case_weights != 1).any() else ""
-    found = [("Formula", design.formula), ("Units", units)]
+    found = [("Formula", design.formula), ("Rows" if design.panel else "Units", units)]
     if design.lagged:
-        found.insert(1, ("Durbin terms", ", ".join(design.names[-len(design.lagged) :])))
-    if (weights := options.unit_weights if design.weights is None else design.weights) is not None:
+        names = design.names[design.unlagged.shape[1] :][: len(design.lagged)]
+        found.insert(1, ("Durbin terms", ", ".join(names)))
+    found += _panel_facts(spec)
+    weights = options.unit_weights if design.weights is None else design.weights
+    if isinstance(weights, Stacked) and weights.single is None:
+        own = f"{_links(weights, design.scale)}; {len(weights.blocks)} maps in all the periods"
+        found.append(("Weights", own))
+    elif weights is not None:
+        weights = weights.single or weights if isinstance(weights, Stacked) else weights
         on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
         scale = None if on_graph and design.weights is None else design.scale
         found.append(("Weights", _links(weights, scale)))
@@ -56,6 +74,23 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
         given = cut + (0 if design.weights is None else design.weights.sparse.nnz)
         found.append(("Links cut", f"{cut:,} of the {given:,} given, which join different groups"))
     return found + _term_facts(spec) + _group_facts(spec)
+
+
+def _panel_facts(spec: Spec) -> list[tuple[str, str]]:
+    found, panel = [], spec.design.panel
+    if panel is not None:
+        units, periods = panel.units, panel.periods
+        text = f"{len(units):,} of {units.name} by {len(periods):,} of {periods.name}"
+        text += f" ({periods[0]} to {periods[-1]})" + ", given the one before" * bool(panel.lags)
+        absent = len(units) * len(periods) - len(panel.unit_codes)
+        found.append(("Panel", text + f"; {absent:,} pairs did not exist" * bool(absent)))
+        if spec.options.effects in _EFFECTS:
+            found.append(("Effects", f"{units.name}: {_EFFECTS[spec.options.effects]}"))
+        elif spec.absorbed is None:
+            found.append(("Effects", "none, so the periods are pooled"))
+    for own in spec.absorbed.classes if spec.absorbed else ():
+        found.append(("Effects", f"{own.name}: {len(own.levels):,} {_REMOVALS[own.removal]}"))
+    return found
 
 
 def _term_facts(spec: Spec) -> list[tuple[str, str]]:
@@ -70,7 +105,7 @@ def _term_facts(spec: Spec) -> list[tuple[str, str]]:
             forms = dict.fromkeys(t.covariance.form for t in terms)
             counts = f"{len(sizes):,} of {sizes.min():,} to {sizes.max():,} units"
             found.append(("Groups", f"{name}: {counts}, {' and '.join(forms)} covariance"))
-        elif terms[0].variance != "sigma2":
+        elif terms[0].variance not in ("sigma2", UNIT_VARIANCE):
             if terms[0].z.shape[1] > 1:
                 found.append(
                     ("Term", f"{name}: {terms[0].size + 2} cubic B-splines, with a penalty")

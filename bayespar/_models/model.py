@@ -13,7 +13,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayespar._analysis import effects, risks
-from bayespar._analysis.impacts import impacts
+from bayespar._analysis.horizons import Horizon, impacts_at
+from bayespar._analysis.panel_tests import panel_tests
 from bayespar._analysis.predict import predict
 from bayespar._analysis.profiles import Profile
 from bayespar._analysis.ratios import likelihood_ratios
@@ -24,10 +25,11 @@ from bayespar._columns import as_table
 from bayespar._design import Design
 from bayespar._errors import InputError, require_count, warn
 from bayespar._estimate.estimator import Estimator
-from bayespar._estimate.fit import estimate
+from bayespar._estimate.fit import YU_DE_JONG_LEE, estimate
 from bayespar._estimate.nuts import Seed, Settings
 from bayespar._estimate.sample import pymc_model, sample
 from bayespar._models import arguments, describe
+from bayespar._models.panels import PanelReader, with_effects
 from bayespar._models.results import (
     Given,
     Result,
@@ -88,6 +90,11 @@ class Model:
         rotation: float = 0.0,
         region: str = "full",
         geographic: bool | None = None,
+        time: str | None = None,
+        effects: str | None = None,
+        absorb: str | Sequence[str] | None = None,
+        dynamic: bool = False,
+        period_weights: Mapping[object, object] | None = None,
     ) -> None:
         """Match the rows of `data` to `weights` by id, and evaluate the formula.
 
@@ -136,25 +143,46 @@ class Model:
         coords, directions, rotation, region, geographic
             As in `DCAR`. For `dcar(area)`, `coords` is points indexed by the weights' ids, or two
             columns whose means give each area's place.
+        time
+            The column of periods, which makes this a panel of (`id`, `time`) pairs in any order.
+            If some are absent, `missing="drop"` says that those units did not exist then.
+        effects
+            In a panel: "unit", "time" or "twoway" fixed effects, by Lee and Yu's transformation;
+            or random effects of the units, which are independent ("random") or depend on each
+            other as the errors do ("kkp"). The default pools the periods.
+        absorb
+            Columns with a fixed effect for each level: the fit of `+ C(tract)`, unlisted.
+        dynamic
+            Whether to add y and W y of the period before, as `rho_time` and `rho_space_time`.
+        period_weights
+            In place of `weights`, a dict of each period's.
         """
         data = as_table(data)
         options = Options(family, trials, priors, logdet, lag, errors, covariance=covariance)
         options = replace(options, directions=directions, rotation=rotation, region=region)
         options = replace(options, censored=read_censored(censored, family))
         given = {"error_weights": error_weights, "coords": coords, "geographic": geographic}
-        arguments.require_consistent(type(self).__name__, formula, options, weights, **given)
+        links = period_weights if weights is None else weights
+        arguments.require_consistent(type(self).__name__, formula, options, links, **given)
+        options = with_effects(options, effects, absorb, time)
+        panel = PanelReader.of(data, id, time, period_weights, dynamic, missing)
+        if dynamic and (family != "gaussian" or errors == "sma"):
+            raise InputError(
+                'dynamic=True is for a Gaussian response, with errors other than "sma".'
+            )
         design, options = arguments.read_design(
             *(formula, data, weights, options),
             missing=missing,
+            panel=panel,
             context=context,
             id=id,
             scale=scale,
             durbin=durbin,
             case_weights=case_weights,
         )
-        options = arguments.with_places(design, options, data, id, coords, geographic)
+        options = arguments.with_places(design, options, data, id, coords, geographic, panel)
         if error_weights is not None:
-            others = arguments.matched_error_weights(error_weights, design, data, id)
+            others = arguments.matched_error_weights(error_weights, design, data, id, panel)
             options = replace(options, error_weights=others)
         self._estimator = Estimator(checked_spec(design, options))
 
@@ -187,7 +215,9 @@ class Model:
     @property
     def _kind(self) -> str:
         """What gives the parameters their meaning, apart from their names."""
-        return ", ".join((self._title, self._spec.options.family, self._design.scale))
+        options = self._spec.options
+        effects = filter(None, [options.effects, *(f"absorb {name}" for name in options.absorb)])
+        return ", ".join((self._title, options.family, self._design.scale, *effects))
 
     def _facts(self) -> list[tuple[str, str]]:
         return describe.facts(self._spec)
@@ -202,8 +232,12 @@ class Model:
 
     @property
     def weights(self) -> Weights | None:
-        """The raw weights: in the order of the data's rows, or as given if only fields use them."""
-        weights = self._design.weights
+        """The raw weights: in the order of the data's rows, or as given if only fields use them.
+
+        A panel's are those of its units. With `period_weights` they are those of its rows.
+        """
+        panel = self._design.panel
+        weights = (panel and panel.weights) or self._design.weights
         return self._spec.options.unit_weights if weights is None else weights
 
     @property
@@ -223,7 +257,15 @@ class Model:
         with self._estimator.working():
             return pymc_model(self._estimator)
 
-    def fit(self, cov: str = "observed", *, method: str = "ml", fixed: Given | None = None) -> Fit:
+    def fit(
+        self,
+        cov: str = "observed",
+        *,
+        method: str = "ml",
+        fixed: Given | None = None,
+        groups: str | ArrayLike | None = None,
+        bandwidth: int | None = None,
+    ) -> Fit:
         """argmax log p(y | parameters), by PyTensor's optimiser on the model's graph.
 
         `cov` is "observed", for standard errors from the Hessian, "expected", for Fisher's
@@ -231,12 +273,17 @@ class Model:
         out, "map" adds the log prior, and "least-squares" leaves out the Jacobian, which is
         inconsistent. `Multilevel` names further methods. `fixed` holds parameters at given values,
         as in `{"rho": 0.9}`. Warnings are of the class `SpatialWarning`.
+
+        `cov="cluster"` allows any dependence within `groups`: a column, or a Series by id, and by
+        default a panel's units. "driscoll-kraay" allows any within a period, and between periods
+        up to `bandwidth` apart. `method="yu-de-jong-lee"` corrects a dynamic panel's direct fit.
         """
         with self._estimator.working():
-            found = estimate(self._estimator, method, cov, as_fixed(self._spec, fixed))
+            known = as_fixed(self._spec, fixed)
+            found = estimate(self._estimator, method, cov, known, groups, bandwidth)
         for warning in found.warnings:
             warn(warning)
-        return Fit(self, found, method, cov)
+        return Fit(self, found, method, "expected" if method == YU_DE_JONG_LEE else cov)
 
     def sample(
         self,
@@ -277,7 +324,8 @@ class Model:
 
         `params` is a fit, or a dict or Series with a value for every parameter, and all draws then
         share one factorisation. Given a posterior, each response takes one of its draws at random,
-        at the cost of a factorisation each. The response in the data is not used.
+        at the cost of a factorisation each. The response in the data is not used, except for
+        fixed effects and a dynamic panel's first period.
         """
         require_count("draws", draws, 1)
         rng, spec = Settings(random_seed=random_seed).generator(), self._spec
@@ -309,7 +357,8 @@ class Model:
         result
             A fit, a posterior, or a dict of parameters, which are then taken as known.
         data
-            New units, or fitted units with changed terms. The default is the fitted units.
+            New units, fitted units with changed terms, or a panel's later periods.
+            The default is the fitted units.
         weights
             For new units: the links of the old and the new units together, matched by id. Terms
             need none: a new row takes the effects of its area, period or group. In `Multilevel`,
@@ -333,7 +382,12 @@ class Model:
             return predict(self._estimator, known, data, id, kind, alpha, options)
 
     def impacts(
-        self, result: Result | Given, alpha: float = 0.05, per_unit: bool = False
+        self,
+        result: Result | Given,
+        alpha: float = 0.05,
+        per_unit: bool = False,
+        *,
+        horizon: Horizon = "short",
     ) -> pd.DataFrame:
         """S = (I - rho W)^-1 (beta I + gamma W): the derivatives of E[y] in each term.
 
@@ -343,10 +397,13 @@ class Model:
         of parameters. With `per_unit` the rows are (term, unit), and `emitted` is what a change
         at that unit does to all the others. With a count family, these are on the link's scale.
         Each row holds the other terms fixed, and a heading says so if some share a variable.
+
+        In a dynamic panel, `horizon` is "short", for the period of a change; a number of periods
+        after a change that lasts; "long", for their limit; or a list, for a table by horizon.
         """
         normal_quantile(alpha)
         with self._estimator.working():
-            return impacts(self._spec, uncertainty(self, result), alpha, bool(per_unit))
+            return impacts_at(self._spec, uncertainty(self, result), alpha, bool(per_unit), horizon)
 
     def group_effects(self, result: Result | Given, alpha: float = 0.05) -> pd.DataFrame:
         """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.
@@ -363,7 +420,9 @@ class Model:
         """p(b | y) for a term such as "car(area)": `mean`, `sd`, `lower` and `upper` by unit.
 
         Units without rows are there too. A field in time is by unit and period, and "s(x)" is its
-        curve at 101 values of x. The rest is as in `group_effects`.
+        curve at 101 values of x. The name of a panel's unit or period, or of a column in `absorb`,
+        gives its effects; those of a second column are measured from its first level.
+        The rest is as in `group_effects`.
         """
         normal_quantile(alpha)
         with self._estimator.working():
@@ -508,6 +567,16 @@ class Model:
             return for_result(
                 tests.correlogram(orders, directions, rotation, coords, geographic), result
             )
+
+    def panel_tests(self) -> pd.DataFrame:
+        """Tests of which effects a panel needs: `statistic`, `df`, `pvalue` and each one's `null`.
+
+        The first are Baltagi, Song and Koh's signed scores for random unit effects and for spatial
+        errors, in the regression on this model's terms with no lag. The last is `hausman`, of this
+        model under fixed and under random unit effects. Any other effects stay in all of them.
+        """
+        with self._estimator.working():
+            return panel_tests(self._spec)
 
     def sensitivity(self, posterior: xr.DataTree) -> pd.DataFrame:
         """How far each parameter moves as p(parameters) or p(y | parameters) is raised to a power.

@@ -21,7 +21,7 @@ def _same(a: pd.Series, b: pd.Series) -> bool:
 
 
 def _by_id(estimator: Estimator, values: np.ndarray) -> pd.Series:
-    return pd.Series(values, estimator.spec.design.ids.astype(str)).iloc[estimator.spec.seen]
+    return pd.Series(values, estimator.spec.design.labels.astype(str)).iloc[estimator.spec.seen]
 
 
 def _unnormalised(estimator: Estimator) -> dict[str, pd.Series | None]:
@@ -37,6 +37,11 @@ def _unnormalised(estimator: Estimator) -> dict[str, pd.Series | None]:
     }
 
 
+def _flat_effects(estimator: Estimator) -> set[tuple[str, str]]:
+    absorbed = estimator.spec.absorbed
+    return {(own.name, own.removal) for own in absorbed.classes} if absorbed else set()
+
+
 def _require_comparable(estimators: Mapping[str, Estimator]) -> None:
     (first, one), *others = estimators.items()
     ours = _unnormalised(one)
@@ -50,6 +55,12 @@ def _require_comparable(estimators: Mapping[str, Estimator]) -> None:
             raise InputError(
                 f"Of {first!r} and {label!r}, one has a density and one a probability, so they "
                 "cannot be compared. Give both a family for counts, or neither."
+            )
+        if _flat_effects(one) != _flat_effects(other):
+            raise InputError(
+                f"The Bayes factor of {first!r} and {label!r} is arbitrary: their fixed effects "
+                "differ, or have flat priors on different scales. Give both the same effects=, or "
+                "use random effects."
             )
         theirs = _unnormalised(other)
         if unshared := [
@@ -91,7 +102,12 @@ def model_probabilities(
     for label, model in models.items():
         if not isinstance(model, Model):
             raise InputError(f"{label!r} is not a model. Pass models, not their results.")
-        estimators[label] = model._estimator.restarted()
+        if model._spec.adjusted:
+            raise InputError(
+                f"{label!r} has an adjusted likelihood, which gives no probability to the data. "
+                "Compare forecasts instead."
+            )
+        estimators[label] = model._estimator.restarted().integrated()
     given = dict.fromkeys(models, 1.0) if prior is None else prior
     known = isinstance(given, Mapping | pd.Series) and set(given.keys()) == set(models)
     odds = np.array(pd.to_numeric([given[n] for n in models] if known else [0], "coerce"), float)

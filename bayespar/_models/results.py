@@ -100,7 +100,7 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
         estimate, known = result._estimate, list(fixed_in(spec, result))
         cov = estimate.cov.copy()
         cov[known] = cov[:, known] = 0
-        left = max(result.nobs - len(spec.names) + len(known) + 1, 1)
+        left = max(result.nobs - result._estimated + 1, 1)
         # REML's variance has no bias to undo.
         freedom = (left if result.method == "reml" else result.nobs), left
         return Estimated(estimate.params, cov, freedom if small_sample else None)
@@ -138,7 +138,7 @@ def require_same_response(model: "Model", result: Result) -> None:
 def _same_densities(model: "Model", result: xr.DataTree) -> bool:
     """A posterior does not name its weights, but other weights would give other densities."""
     terms = result["log_likelihood"].get("y") if "log_likelihood" in result.children else None
-    if not model._spec.reducible or not isinstance(terms, xr.DataArray):
+    if not model._spec.plain or not isinstance(terms, xr.DataArray):
         return True
     if terms.dims != ("chain", "draw", "unit") or terms.size > posterior.STORED_VALUES:
         return True

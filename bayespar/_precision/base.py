@@ -1,23 +1,26 @@
 """What every precision Q(theta) provides. The base class is independence."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.constraints import Constraints
 from bayespar._algebra.data import Data, Numeric
+from bayespar._design.rank import triangle
 from bayespar._errors import InputError, choose
-from bayespar._logdet import METHODS, Determinant, determinant
+from bayespar._logdet import METHODS, Determinant, Repeated, determinant
 from bayespar._precision.chebyshev import lagrange
-from bayespar._weights import Weights, scaled
+from bayespar._weights import Stacked, Weights, scaled
 
 _EIGENVALUES_UP_TO = 2_500
 _SORTED_UP_TO = 100_000
+
+Linear = Callable[[np.ndarray], np.ndarray]
 
 
 def rows_times(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -83,6 +86,9 @@ class Precision:
     sums_to_covariance = False
     """Whether `summands` give the inverse of Q, because that is the sparse one."""
 
+    lender: "OneMatrix | None" = None
+    """A panel's precision, if this is one period of it and has no parameters of its own."""
+
     def __init__(self, case_weights: np.ndarray) -> None:
         self.diagonal = case_weights
 
@@ -127,7 +133,8 @@ class Precision:
         if not self.size:
             return "none", {}
         if (spectrum := self.determinant.spectrum) is None:
-            return "bands", {"bands": getattr(self.determinant, "bands", None)}
+            bands = getattr(self.determinant, "bands", None)
+            return "bands", {"bands": bands, "power": self.power * self.determinant.copies}
         nodes, weights = self.sign * spectrum.nodes, self.power * spectrum.weights
         return "spectrum", {"nodes": nodes, "weights": weights}
 
@@ -257,18 +264,21 @@ class Precision:
         """The levels at `new`, given the fitted ones at `known`. theta has rows of draws."""
         return Extrapolation([], np.ones((1, len(new))))
 
-    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reduce(
+        self, columns: np.ndarray, within: Linear = np.asarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Arrays L and R, (T, p, c), such that Z' Q Z = (sum_t phi_t L_t)' (sum_t phi_t R_t).
 
-        phi is 1 followed by theta, and p does not grow with n.
+        phi is 1 followed by theta, and p does not grow with n. If effects were taken out of the
+        columns, `within` takes them out of the columns' lags.
         """
-        root = np.linalg.qr(rows_times(np.sqrt(self.diagonal), columns), mode="r")[None]
+        root = triangle(columns, roots=np.sqrt(self.diagonal))[None]
         return root, root
 
-    def reduce_with_lag(self, columns: np.ndarray) -> np.ndarray:
+    def reduce_with_lag(self, columns: np.ndarray, within: Linear = np.asarray) -> np.ndarray:
         """R, (2, p, c), with (R_0 + rho R_1)' (R_0 + rho R_1) = Z' (I - rho W)' D (I - rho W) Z."""
-        (root,), _ = Precision.reduce(self, np.column_stack([columns, -(self.matrix @ columns)]))
-        return np.stack(np.split(root, 2, axis=1))
+        root = triangle(columns, within(self.matrix @ columns), roots=np.sqrt(self.diagonal))
+        return np.stack(np.split(root, 2, axis=1)) * np.array([1, -1])[:, None, None]
 
     @property
     def window(self) -> np.ndarray | None:
@@ -314,7 +324,7 @@ class OneMatrix(Precision):
         variable: str = "rho",
     ) -> None:
         choose("logdet", logdet, METHODS)
-        if not weights.sparse.nnz:
+        if not (isinstance(weights, Stacked) or weights.sparse.nnz):
             raise InputError("The weights have no links. Build them with a wider rule, or use OLS.")
         super().__init__(case_weights)
         self.weights, self.logdet, self.variable = weights, logdet, variable
@@ -337,9 +347,29 @@ class OneMatrix(Precision):
         linked = np.count_nonzero(np.diff(self.matrix.indptr))
         return float(2 ** np.round(np.log2(linked / self.matrix.sum())))
 
+    @property
+    def _periods(self) -> int:
+        """The number of a panel's periods, if they all have the same weights; else 0."""
+        weights = self.weights
+        return len(weights.places) if isinstance(weights, Stacked) and weights.single else 0
+
+    def on_units(self) -> Self:
+        """The precision of the first of those periods, which shares this one's determinant."""
+        assert isinstance(self.weights, Stacked) and self.weights.single is not None
+        other, rows = copy(self), self.weights.places[0]
+        for name in ("_own", "constant", "resolvent", "_last"):
+            other.__dict__.pop(name, None)
+        other.weights, other.lender, other.diagonal = self.weights.single, self, self.diagonal[rows]
+        other.scaled = scaled(other.weights, self.scaled.name)
+        other.matrix = other.scaled.matrix
+        other.couplings = tuple(sparse.csr_array(c[rows][:, rows]) for c in self.couplings)
+        return other
+
     def _unrefined(self, method: str) -> Determinant:
         """The determinant that every model on these weights starts from. It is never refined."""
         key, shared = ("determinant", self.scaled.name, method), self.weights._shared
+        if key not in shared and self._periods:
+            shared.setdefault(key, Repeated(self.on_units()._unrefined(method), self._periods))
         if key not in shared:
             known = self.scaled.balance, self.scaled.radius
             shared.setdefault(key, determinant(self.matrix, *known, method, self._order_of_ids()))
@@ -351,6 +381,8 @@ class OneMatrix(Precision):
         On the largest maps sorting costs time, and moves a verified result only within its error.
         """
         ids = self.weights.ids
+        if isinstance(self.weights, Stacked):
+            return np.concatenate(self.weights.places)
         if ids.is_monotonic_increasing or (
             len(ids) > _SORTED_UP_TO and self.logdet != "stochastic"
         ):
@@ -360,12 +392,16 @@ class OneMatrix(Precision):
     @property
     def determinant(self) -> Determinant:
         """This precision's own fork."""
+        if self.lender is not None:
+            return cast(Repeated, self.lender.determinant).single
         if "_own" not in self.__dict__:
             self.__dict__.setdefault("_own", self._unrefined(self.logdet).fork())
         return self.__dict__["_own"]
 
     def use_eigenvalues(self) -> None:
-        if self.logdet == "auto" and len(self.diagonal) <= _EIGENVALUES_UP_TO:
+        if self.logdet == "auto" and len(self.diagonal) <= _EIGENVALUES_UP_TO * (
+            self._periods or 1
+        ):
             self.__dict__["_own"] = self._unrefined("eigen").fork()
 
     @property

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from bayespar._errors import InputError, examples
 from bayespar._logdet import Factor, factorise
-from bayespar._precision.base import OneMatrix, Precision, rows_times, same
+from bayespar._precision.base import Linear, OneMatrix, Precision, rows_times, same
 from bayespar._weights import Weights
 
 
@@ -17,6 +17,7 @@ class Conditional(OneMatrix):
     """
 
     power = 0.5
+    _last: tuple[bytes, Factor] | None = None
 
     def __init__(self, weights: Weights, scale: str, logdet: str, case_weights: np.ndarray) -> None:
         super().__init__(weights, scale, logdet, case_weights)
@@ -28,7 +29,6 @@ class Conditional(OneMatrix):
         root = np.sqrt(case_weights)
         coupling = sparse.diags_array(root * balance) @ self.matrix @ sparse.diags_array(root)
         self.couplings = (sparse.csr_array((coupling + coupling.T) / 2),)
-        self._last: tuple[bytes, Factor] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"_last": None}
@@ -66,7 +66,9 @@ class Conditional(OneMatrix):
     def innovations(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return rows_times(1 / self.diagonal, self.precision_times(theta, u))
 
-    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reduce(
+        self, columns: np.ndarray, within: Linear = np.asarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         root = np.sqrt(self.diagonal)
         orthonormal, triangle = np.linalg.qr(rows_times(root, columns))
         basis = rows_times(1 / root, orthonormal)

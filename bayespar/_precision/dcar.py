@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._errors import InputError, choose, examples
-from bayespar._logdet import METHODS, JointDeterminant, joint_determinant
+from bayespar._logdet import METHODS, JointDeterminant, Repeated, joint_determinant
 from bayespar._precision.car import Conditional
 from bayespar._weights import Points, Weights, bearings
 
@@ -66,12 +66,15 @@ class Directional(Conditional):
             sparse.csr_array((links.data[own], (links.row[own], links.col[own])), links.shape)
             for own in (sector == k for k in range(directions))
         )
-        digest = hashlib.sha256(sector.astype(np.uint8).tobytes()).digest()
+        digest = hashlib.sha256(sector.astype(np.uint8).tobytes() + links.col.tobytes()).digest()
         self._key = ("joint determinant", scale, logdet, digest)
         if logdet == "eigen":
             _ = self.determinant
 
     def _unrefined(self, method: str) -> JointDeterminant:
+        if self._key not in self.weights._cache and self._periods:
+            each = Repeated(self.on_units()._unrefined(method), self._periods)
+            self.weights._cache.setdefault(self._key, each)
         if self._key not in self.weights._cache:
             shrink = sparse.diags_array(self.diagonal**-0.5)
             matrices = [sparse.csr_array(shrink @ c @ shrink) for c in self.couplings]

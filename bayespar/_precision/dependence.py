@@ -1,13 +1,15 @@
 """Errors, with or without a spatial lag of the response."""
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from bayespar._design.absorbed import Absorbed
 from bayespar._logdet import Spectrum
-from bayespar._precision.base import Precision, rows_times
+from bayespar._precision.base import Linear, Precision, rows_times
 from bayespar._precision.by_group import ByGroup
 from bayespar._precision.reduced import Reduced
 from bayespar._precision.region import Region
@@ -15,22 +17,68 @@ from bayespar._precision.sar import Simultaneous
 from bayespar._precision.unbounded import require_maximum
 
 
+def has_equal_row_sums(part: Precision) -> bool:
+    sums = part.matrix.sum(axis=1)
+    return bool(np.ptp(sums) <= 1e-9 * sums.max())
+
+
 class Dependence(Region):
     """A y = eta + u, with A = I - rho W or I, and u ~ N(0, sigma2 Q^-1).
 
     theta is rho, if the response is lagged, followed by the parameters of the errors. So y has
-    mean A^-1 eta and precision A' Q A / sigma2.
+    mean A^-1 eta and precision A' Q A / sigma2. The Jacobians and the reduced data are those of
+    what any `absorbed` effects leave of y.
     """
 
-    def __init__(self, errors: Precision, lag: Simultaneous | ByGroup | None = None) -> None:
+    def __init__(
+        self,
+        errors: Precision,
+        lag: Simultaneous | ByGroup | None = None,
+        absorbed: Absorbed | None = None,
+    ) -> None:
         super().__init__([errors] if lag is None else [lag, errors])
-        self.errors, self.lag = errors, lag
+        self.errors, self.lag, self.absorbed = errors, lag, absorbed
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether one projection takes the effects out, whatever the errors' parameters are."""
+        errors, absorbed = self.errors, self.absorbed
+        if absorbed is None or not errors.size:
+            return True
+        if not absorbed.balanced or not absorbed.with_role("time"):
+            return absorbed.balanced
+        sums = errors.couplings[0].sum(axis=1) / errors.diagonal if errors.couplings else np.ones(1)
+        return not errors.labels and has_equal_row_sums(errors) and bool(np.ptp(sums) < 1e-9)
+
+    def within(self) -> Linear:
+        """That projection."""
+        return np.asarray if self.absorbed is None else self.absorbed.within(self.errors.diagonal)
+
+    @cached_property
+    def _adjustments(self) -> dict[Precision, tuple[float, Spectrum]]:
+        """The share of each part's log-determinant that counts, and what is added to it."""
+        found = {}
+        for part, _ in self.parts:
+            share, roots = 1.0, 0
+            if self.absorbed is not None:
+                share, roots = self.absorbed.jacobian_shares(part is self.lag)
+            nodes = np.full((int(roots > 0), part.size), part.matrix[[0]].sum() if roots else 0.0)
+            found[part] = share, Spectrum(nodes, np.full(len(nodes), -roots))
+        return found
+
+    @cached_property
+    def constant(self) -> float:
+        """`log_jacobian` at theta = 0."""
+        if self.absorbed is None:
+            return self.errors.constant
+        share, roots = self.absorbed.jacobian_shares(False)
+        return share * self.errors.constant - roots / 2 * np.log(self.errors.diagonal.mean())
 
     def restarted(self) -> Self:
         """The same dependence before any refinement, so that no earlier call affects a result."""
         if not self.adaptive:
             return self
-        return type(self)(self.errors.restarted(), self.lag and self.lag.restarted())
+        return type(self)(self.errors.restarted(), self.lag and self.lag.restarted(), self.absorbed)
 
     def contains(self, other: "Dependence") -> bool:
         """Whether the other is this one with some parameters restricted."""
@@ -40,29 +88,44 @@ class Dependence(Region):
 
     def log_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """log|A| + log|Q| / 2 at points (..., K)."""
-        total = np.full(theta.shape[:-1], self.errors.constant)
+        total = np.full(theta.shape[:-1], self.constant)
         for part, place in self.parts:
-            total = total + part.power * part.determinant.value(part.sign * theta[..., place])
+            (share, extra), point = self._adjustments[part], part.sign * theta[..., place]
+            total = total + part.power * (share * part.determinant.value(point))
+            total = total + part.power * extra.value(point) if len(extra.weights) else total
         return total
 
     def log_jacobian_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and Hessian of `log_jacobian` at one point."""
         gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
         for part, place in self.parts:
-            point = part.sign * theta[place]
-            gradient[place] = part.power * part.sign * part.determinant.gradient(point)
-            hessian[place, place] = part.power * part.determinant.hessian(point)
+            (share, extra), point = self._adjustments[part], part.sign * theta[place]
+            slope = share * part.determinant.gradient(point) + extra.gradient(point)
+            curvature = share * part.determinant.hessian(point) + extra.hessian(point)
+            gradient[place] = part.power * part.sign * slope
+            hessian[place, place] = part.power * curvature
         return gradient, hessian
+
+    def jacobian_data(self, part: Precision) -> dict[str, object]:
+        """One part's `Precision.jacobian_data`, for what the effects leave."""
+        (share, extra), (kind, data) = self._adjustments[part], part.jacobian_data()
+        if self.absorbed is None:
+            return data
+        if kind == "bands":
+            return data | {"power": share * np.asarray(data["power"])}
+        nodes = np.vstack([np.asarray(data["nodes"]), part.sign * extra.nodes])
+        weights = np.append(share * np.asarray(data["weights"]), part.power * extra.weights)
+        return {"nodes": nodes, "weights": weights}
 
     def spectrum(self) -> Spectrum | None:
         """One spectrum that gives `log_jacobian` less its constant, if the parts have spectra."""
-        nodes, weights = [], []
-        for part, _ in self.parts:
-            if (spectrum := part.determinant.spectrum) is None:
-                return None
-            nodes.append(part.sign * spectrum.nodes)
-            weights.append(part.power * spectrum.weights)
-        return Spectrum(block_diag(*nodes), np.concatenate(weights)) if nodes else None
+        each = [self.jacobian_data(part) for part, _ in self.parts]
+        if not each or any("nodes" not in data for data in each):
+            return None
+        nodes, weights = (
+            [np.asarray(data[name]) for data in each] for name in ("nodes", "weights")
+        )
+        return Spectrum(block_diag(*nodes), np.concatenate(weights))
 
     def of_errors(self, theta: np.ndarray) -> np.ndarray:
         """The part of theta that belongs to the errors."""
@@ -131,18 +194,18 @@ class Dependence(Region):
         return nodes, (first[:, :, None] * second[:, None, :]).reshape(len(draws), -1)
 
     def columns(self, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """Z = [X, Wy, y - offset], without Wy unless the response is lagged."""
+        """Z = [X, Wy, y - offset] less any effects, without Wy unless the response is lagged."""
         lagged = [] if self.lag is None else [self.lag.matrix @ y]
-        return np.column_stack([x, *lagged, y - offset])
+        return self.within()(np.column_stack([x, *lagged, y - offset]))
 
-    def reduce(self, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> Reduced:
-        """The reduced data, unless their likelihood has no maximum."""
-        columns = self.columns(x, y, offset)
+    def reduce(self, columns: np.ndarray) -> Reduced:
+        """The reduced `columns`, unless their likelihood has no maximum."""
         while True:
             window = self.errors.window
-            left, right = map(np.ascontiguousarray, self.errors.reduce(columns))
+            left, right = map(np.ascontiguousarray, self.errors.reduce(columns, self.within()))
             # Another thread may have moved the window meanwhile.
             if window is None or (window == self.errors.window).all():
                 break
         require_maximum(self.errors, columns, right)
-        return Reduced(left, right, x.shape[1], len(y), window)
+        count = len(columns) - (self.absorbed.count("contrasts", "flat") if self.absorbed else 0)
+        return Reduced(left, right, columns.shape[1] - 1 - (self.lag is not None), count, window)

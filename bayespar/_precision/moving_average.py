@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayespar._errors import warn
 from bayespar._logdet import Revisions, factorise
-from bayespar._precision.base import OneMatrix, Precision, Summand, rows_times, same
+from bayespar._precision.base import Linear, OneMatrix, Precision, Summand, rows_times, same
 from bayespar._precision.chebyshev import resolvent_interpolation, squeeze, stretch
 from bayespar._precision.resolvent import Resolvent
 from bayespar._precision.sar import Simultaneous
@@ -138,7 +138,9 @@ class ReducibleMovingAverage(MovingAverage):
         (root,), _ = super().reduce(self.innovations(rho, columns))
         return rows_times(np.where(np.diag(root) < 0, -1.0, 1.0), root)
 
-    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reduce(
+        self, columns: np.ndarray, within: Linear = np.asarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         centre, half = self.window[2:]
         # With orthonormal columns, the error is measured against what is new in each.
         columns, triangle = np.linalg.qr(columns)

@@ -59,3 +59,17 @@ class Resolvent:
                 return None
             solutions.append(solution * size)
         return np.column_stack(solutions).reshape(b.shape)
+
+
+class ByPeriod(Resolvent):
+    """The same for a panel whose periods, at the rows `places`, share the `single` one."""
+
+    def __init__(self, scaled: Scaled, single: Resolvent, places: np.ndarray) -> None:
+        super().__init__(scaled)
+        self.single, self.places = single, places.T
+
+    def solve(self, rho: float, b: np.ndarray, transpose: bool = False) -> np.ndarray:
+        found, by_unit = np.empty(b.shape), b[self.places]
+        solved = self.single.solve(rho, by_unit.reshape(len(by_unit), -1), transpose)
+        found[self.places] = solved.reshape(by_unit.shape)
+        return found

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric
-from bayespar._precision.base import OneMatrix, rows_times
-from bayespar._precision.resolvent import Resolvent
+from bayespar._precision.base import Linear, OneMatrix, rows_times
+from bayespar._precision.resolvent import ByPeriod, Resolvent
+from bayespar._weights import Stacked
 
 
 class Simultaneous(OneMatrix):
@@ -21,6 +22,8 @@ class Simultaneous(OneMatrix):
 
     @cached_property
     def resolvent(self) -> Resolvent:
+        if isinstance(self.weights, Stacked) and self._periods:
+            return ByPeriod(self.scaled, self.on_units().resolvent, np.array(self.weights.places))
         return Resolvent(self.scaled)
 
     @staticmethod
@@ -52,6 +55,8 @@ class Simultaneous(OneMatrix):
     def colour(self, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
         return self.solve(theta, super().colour(theta, z))
 
-    def reduce(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        terms = self.reduce_with_lag(columns)
+    def reduce(
+        self, columns: np.ndarray, within: Linear = np.asarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        terms = self.reduce_with_lag(columns, within)
         return terms, terms

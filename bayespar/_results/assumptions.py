@@ -3,12 +3,13 @@
 import pandas as pd
 
 from bayespar._errors import warn
+from bayespar._estimate.fit import SANDWICHES
 from bayespar._results.fit import Fit
 
 
 def is_robust(result: object) -> bool:
     """Whether it is a fit whose standard errors allow unequal variances."""
-    return isinstance(result, Fit) and result.cov_type == "robust"
+    return isinstance(result, Fit) and result.cov_type in SANDWICHES
 
 
 def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:
 def warn_not_robust(what: str) -> None:
     """Warn that `what`, a plural, rest on the likelihood and not on the sandwich."""
     warn(
-        f'{what} assume equal variances, and are not made robust by cov="robust". The fit\'s '
+        f"{what} assume equal variances, and are not made robust by cov=. The fit's "
         "own pvalues and conf_int() are robust."
     )
 

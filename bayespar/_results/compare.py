@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from bayespar._errors import InputError, examples, warn
-from bayespar._estimate.posterior import derived_effects
+from bayespar._estimate.posterior import NO_LOO, derived_effects
 from bayespar._precision.base import same
 from bayespar._progress import progress
 from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
@@ -26,7 +26,11 @@ _CHUNK = 5_000_000
 def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
     if isinstance(result, Fit):
         design = result._spec.design
-        return design.response, pd.Series(design.y, design.ids.astype(str)).iloc[result._spec.seen]
+        return design.response, pd.Series(design.y, design.labels.astype(str)).iloc[
+            result._spec.seen
+        ]
+    if "posterior" in result.children and (reason := result["posterior"].attrs.get(NO_LOO)):
+        raise InputError(f"Leave-one-out is not valid for this model. {reason}")
     if not {"observed_data", "log_likelihood"} <= set(result.children):
         raise InputError(
             "A posterior lacks its observed data or log-likelihood. Pass what sample() returned."
@@ -36,7 +40,7 @@ def _response(result: Fit | xr.DataTree) -> tuple[str, pd.Series]:
     return name, pd.Series(observed.to_numpy().ravel(), observed.to_series().index.map(str))
 
 
-def _require_one_response(results: Mapping[str, Any]) -> None:
+def require_one_response(results: Mapping[str, Any]) -> None:
     (first, (name, y)), *others = ((label, _response(result)) for label, result in results.items())
     for label, (other_name, other) in others:
         if len(other) != len(y) or not other.index.isin(y.index).all():
@@ -87,12 +91,35 @@ def _contains(outer: Fit, inner: Fit) -> bool:
     return held and contains(outer._spec, inner._spec)
 
 
+def _effects(fit: Fit, *removals: str) -> set[str]:
+    """The columns whose effects are absorbed in these ways, or in any."""
+    each = fit._spec.absorbed.classes if fit._spec.absorbed else ()
+    return {own.name for own in each if not removals or own.removal in removals}
+
+
+def _require_likelihoods(fits: Mapping[str, Fit]) -> None:
+    """Contrasts are other data than the responses, and an adjusted likelihood is none at all."""
+    first = next(iter(fits))
+    for label, fit in fits.items():
+        if fit._spec.adjusted:
+            raise InputError(
+                f"{label!r} is a dynamic panel with unit effects, whose objective is no likelihood "
+                "and has no AIC. Judge its terms by their standard errors, or compare forecasts."
+            )
+        if _effects(fit, "contrasts") != _effects(fits[first], "contrasts"):
+            raise InputError(
+                f"{first!r} and {label!r} have different effects=, so their likelihoods are of "
+                "different contrasts of the data. Give the effects in absorb=, whose likelihood is "
+                "of the data themselves; or compare posteriors, or use panel_tests()."
+            )
+
+
 def _has_same_mean(a: Fit, b: Fit) -> bool:
     """The same columns of X in any order, the same offset, and the same lag."""
     ours, theirs = (fit._spec.design for fit in (a, b))
-    rows = theirs.ids.astype(str).get_indexer(ours.ids.astype(str))
+    rows = theirs.labels.astype(str).get_indexer(ours.labels.astype(str))
     columns = pd.Index(theirs.names).get_indexer(ours.names)
-    if len(ours.names) != len(theirs.names) or (columns < 0).any():
+    if len(ours.names) != len(theirs.names) or (columns < 0).any() or _effects(a) != _effects(b):
         return False
     lags = [fit._spec.lag for fit in (a, b)]
     if lags[0] is None or lags[1] is None:
@@ -120,6 +147,7 @@ def _require_comparable_reml(fits: Mapping[str, Fit]) -> None:
 
 
 def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    _require_likelihoods(fits)
     _require_comparable_reml(fits)
     rows: dict[str, dict[str, Any]] = {}
     for label, fit in fits.items():
@@ -227,7 +255,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         )
     if not any(all(isinstance(r, kind) for r in results.values()) for kind in (Fit, xr.DataTree)):
         raise InputError("compare takes all fits, from fit(), or all posteriors, from sample().")
-    _require_one_response(results)
+    require_one_response(results)
     fitted = isinstance(next(iter(results.values())), Fit)
     table = _compare_fits(results) if fitted else _compare_posteriors(results)
     return _mark_mixed_measures(table, results)

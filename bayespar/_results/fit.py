@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from bayespar._analysis.effects import group_covariances
+from bayespar._analysis.horizons import Horizon
 from bayespar._errors import InputError
-from bayespar._estimate.fit import Estimate
+from bayespar._estimate.fit import YU_DE_JONG_LEE, Estimate
 from bayespar._estimate.nuts import Seed
+from bayespar._estimate.yu_de_jong_lee import with_direct_units
 from bayespar._results.summary import Summary
 from bayespar._spec.spec import FIELD
 
@@ -26,11 +28,14 @@ _METHODS = {
     "reml": "restricted maximum likelihood (REML)",
     "map": "posterior mode",
     "least-squares": "least squares without the Jacobian (inconsistent)",
+    "yu-de-jong-lee": "Yu, de Jong and Lee's correction of maximum likelihood",
 }
 _COVARIANCES = {
     "observed": "observed information (Hessian)",
     "expected": "expected information",
     "robust": "robust to heteroskedasticity",
+    "cluster": "clustered",
+    "driscoll-kraay": "Driscoll and Kraay's, robust to dependence over space and time",
 }
 
 
@@ -88,27 +93,38 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates, with all constants. For REML it is restricted."""
+        """The log-likelihood at the estimates, with all constants. For REML it is restricted.
+
+        In a dynamic panel with unit effects it is the adjusted objective.
+        """
         return float(self._estimate.llf)
 
     @property
     def nobs(self) -> int:
-        """The number of units with a response, or with bounds on it."""
-        return len(self._spec.seen)
+        """The number of responses, censored ones too; or under `effects=`, of their contrasts."""
+        return (with_direct_units(self._spec) if self.method == YU_DE_JONG_LEE else self._spec).nobs
 
     @property
     def _estimated(self) -> int:
-        return len(self._spec.names) - len(self._estimate.fixed)
+        effects = self._spec.absorbed.count("direct") if self._spec.absorbed else 0
+        return len(self._spec.names) - len(self._estimate.fixed) + effects
+
+    @property
+    def _deviance(self) -> float:
+        return np.nan if self._spec.adjusted else -2 * self.llf
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 p, where p counts every parameter that was estimated, the variance too."""
-        return -2 * self.llf + 2 * self._estimated
+        """-2 llf + 2 p, where p counts every parameter that was estimated, the variance too.
+
+        Absorbed effects count. An adjusted likelihood has none, and gives NaN.
+        """
+        return self._deviance + 2 * self._estimated
 
     @property
     def bic(self) -> float:
         """-2 llf + p log n."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._estimated
+        return self._deviance + float(np.log(self.nobs)) * self._estimated
 
     @property
     def converged(self) -> bool:
@@ -129,6 +145,13 @@ class Fit:
         """The trend plus what the neighbours add to it, such as X beta + rho W y."""
         return (self._spec.design.y - self.resid).rename("fitted")
 
+    def _objective(self) -> list[tuple[str, str]]:
+        if self._spec.adjusted:
+            text = f"{self.llf:.3f}, which is no likelihood and has no AIC"
+            return [("Adjusted objective", text)] * bool(np.isfinite(self.llf))
+        label = "Restricted log-lik." if self.method == "reml" else "Log-likelihood"
+        return [(label, f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")]
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how it was fitted, and a table of estimates with 1 - alpha intervals."""
         interval = self.conf_int(alpha)
@@ -144,13 +167,12 @@ class Fit:
             *self._estimate.facts,
             *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
             ("Standard errors", _COVARIANCES.get(self.cov_type, self.cov_type)),
-            (
-                "Restricted log-lik." if self.method == "reml" else "Log-likelihood",
-                f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}",
-            ),
+            *self._objective(),
             ("Converged", "yes" if self.converged else "NO"),
         ]
-        title = f"{self.model._title}, by {_METHODS.get(self.method, self.method)}"
+        adjusted = self._spec.adjusted and self.method == "ml"
+        method = "adjusted likelihood" if adjusted else _METHODS.get(self.method, self.method)
+        title = f"{self.model._title}, by {method}"
         return Summary(title, facts, table, (*self._estimate.warnings, *self._estimate.notes))
 
     @cached_property
@@ -179,9 +201,11 @@ class Fit:
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._tables, *self._estimate.extras]
 
-    def impacts(self, alpha: float = 0.05, per_unit: bool = False) -> pd.DataFrame:
+    def impacts(
+        self, alpha: float = 0.05, per_unit: bool = False, *, horizon: Horizon = "short"
+    ) -> pd.DataFrame:
         """The direct, indirect and total effect of each term: see `Model.impacts`."""
-        return self.model.impacts(self, alpha, per_unit)
+        return self.model.impacts(self, alpha, per_unit, horizon=horizon)
 
     def predict(
         self,
@@ -201,7 +225,7 @@ class Fit:
         return self.model.simulate(self, draws, random_seed)
 
     def term_effects(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects of a term such as "car(area)", by unit: see `Model.term_effects`."""
+        """The effects of a term such as "car(area)", or a panel's: see `Model.term_effects`."""
         return self.model.term_effects(self, term, alpha)
 
     def rate_ratios(
@@ -275,6 +299,10 @@ class Fit:
             simulations=simulations,
             random_seed=random_seed,
         )
+
+    def panel_tests(self) -> pd.DataFrame:
+        """Baltagi, Song and Koh's tests, and Hausman's: see `Model.panel_tests`."""
+        return self.model.panel_tests()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this fit, with its model and data, to a NetCDF file: see `Model.save`."""

@@ -5,9 +5,10 @@ import pandas as pd
 
 from bayespar._design import Design
 from bayespar._design.calls import term_calls
-from bayespar._design.rank import require_full_rank, require_noise
+from bayespar._design.rank import require_full_rank, require_noise, vanished
 from bayespar._errors import InputError, examples, warn
 from bayespar._spec.censoring import check_bounds
+from bayespar._spec.effects import irregularity, require_estimable
 from bayespar._spec.errors import innermost
 from bayespar._spec.nesting import contains_columns
 from bayespar._spec.options import Options
@@ -34,6 +35,10 @@ def checked_spec(design: Design, options: Options) -> Spec:
         require_full_rank(grouping.z[seen], tuple(f"{own} | {name}" for own in grouping.names))
     _require_nested(design, options)
     spec = Spec.of(design, options)
+    if spec.absorbed is not None:
+        require_estimable(design, spec.dependence)
+    if design.dynamic:
+        _check_dynamic(spec)
     if spec.family is not None:
         check_response(design, spec.family, spec.trials)
     if spec.censored.any():
@@ -45,6 +50,25 @@ def checked_spec(design: Design, options: Options) -> Spec:
     given_priors(spec)
     _note_missing_slopes(spec)
     return spec
+
+
+def _check_dynamic(spec: Spec) -> None:
+    if reason := irregularity(spec.design, spec.options):
+        raise InputError(
+            f"dynamic=True follows the same units on one map through every period, but {reason}. "
+            "Keep the units that are complete, or leave dynamic= out."
+        )
+    if spec.terms or not spec.reducible:
+        raise InputError(
+            "dynamic=True takes no random effects or fields, which the first responses would "
+            "depend on, and with spatial errors only the effects of units and periods. Use "
+            'effects="unit", and write other factors into the formula as C(...).'
+        )
+    if spec.absorbed and (units := spec.absorbed.with_role("unit", "direct")):
+        warn(
+            f"With absorb= for {units.name}, rho_time is biased down by about (1 + rho_time) / "
+            'periods, and its interval seldom covers. effects="unit" removes that bias.'
+        )
 
 
 def _note_missing_slopes(spec: Spec) -> None:
@@ -120,11 +144,23 @@ def _require_noise_apart(spec: Spec, term: Term) -> None:
         )
 
 
-def require_information(spec: Spec) -> None:
-    """Refuse a Gaussian response that leaves nothing to estimate. Simulating needs no response."""
+def require_information(spec: Spec) -> np.ndarray:
+    """Refuse a Gaussian response that leaves nothing to estimate. Simulating needs no response.
+
+    Returns the columns that it checked: for a complete response, `Dependence.columns`.
+    """
     design, count = spec.design, len(spec.names) - 1
+    rest = np.nan_to_num(design.y - design.offset)[:, None]
     if spec.complete:
         columns = spec.dependence.columns(design.x, design.y, design.offset)
     else:
-        columns = np.column_stack([design.x, design.y - design.offset])[spec.seen]
-    require_noise(columns[:, :-1], columns[:, -1], design.response, count)
+        columns = spec.within(np.column_stack([design.x, rest]))[spec.seen]
+    if spec.absorbed is not None:
+        count += spec.absorbed.count()
+        if vanished(columns[:, -1:], rest[spec.seen]).any():
+            raise InputError(
+                f"The absorbed effects fit {design.response} perfectly, so its likelihood has no "
+                "maximum. Use a response that varies within their levels."
+            )
+    require_noise(columns, design.response, count)
+    return columns

@@ -13,6 +13,7 @@ from bayespar._precision.by_group import ByGroup
 from bayespar._precision.moving_average import ReducibleMovingAverage
 from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk
 from bayespar._precision.spectral import Spectral
+from bayespar._spec.effects import make_absorbed
 from bayespar._spec.options import SERIES, Options
 from bayespar._spec.terms import field_precision
 from bayespar._weights import scaled
@@ -48,7 +49,7 @@ def make_dependence(
         else:
             errors = field_precision(options.errors, weights, scale, options, options.points, own)
         errors.variable = "rho_error" if options.lag else errors.variable
-    return Dependence(errors, lag)
+    return Dependence(errors, lag, make_absorbed(design, options))
 
 
 def _within_groups(

@@ -6,16 +6,20 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayespar._design import Design
+from bayespar._design.rank import vanished
+from bayespar._precision.base import Linear
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Term
 
 
-def contains_mean(outer: Design, inner: Design) -> bool:
-    """Whether the outer design can give every mean that the inner one can."""
+def contains_mean(outer: Design, inner: Design, within: Linear = np.asarray) -> bool:
+    """Whether the outer design, with effects that `within` takes out, has all the inner's means."""
     if not outer.ids.equals(inner.ids):
         return False
     theirs, ours = (np.nan_to_num(design.offset, neginf=0) for design in (inner, outer))
-    return contains_columns(outer.x, np.column_stack([inner.x, theirs - ours]))
+    wanted = np.column_stack([inner.x, theirs - ours])
+    left = within(wanted)
+    return contains_columns(within(outer.x), left[:, ~vanished(left, wanted)])
 
 
 def contains_columns(x: np.ndarray, wanted: np.ndarray) -> bool:
@@ -38,6 +42,8 @@ def _refines(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _same_levels(outer: Term, inner: Term) -> bool:
     """Whether the outer term's levels can depend on each other as the inner one's do."""
+    if (outer.between.lender is None) != (inner.between.lender is None):
+        return False
     if not inner.independent:
         return np.array_equal(outer.codes, inner.codes) and outer.between.contains(inner.between)
     # A CAR's variances differ between levels even at rho = 0.
@@ -69,8 +75,12 @@ def _holds(terms: Sequence[Term], inner: Term) -> bool:
 
 
 def contains(outer: Spec, inner: Spec) -> bool:
-    if not contains_mean(outer.design, inner.design):
+    if not contains_mean(outer.design, inner.design, outer.within):
         return False
+    fine = outer.absorbed.classes if outer.absorbed else ()
+    for coarse in inner.absorbed.classes if inner.absorbed else ():
+        if not any(_refines(own.codes, coarse.codes) for own in fine):
+            return False
     ours, theirs = outer.family, inner.family
     if ours is None or theirs is None:
         alike = ours is theirs and _refines(outer.variance_of, inner.variance_of)

@@ -7,6 +7,8 @@ from bayespar._spec.covariance import Form
 from bayespar._weights import Points, Weights
 
 SPATIAL = ("sar", "car", "lag", "simar")
+FIXED_EFFECTS = {"unit": ("unit",), "time": ("time",), "twoway": ("unit", "time")}
+RANDOM_EFFECTS = ("random", "kkp")
 SERIES = ("ar1", "ma1", "random_walk")
 
 
@@ -46,6 +48,8 @@ class Options:
     links_cut: int = 0
     censored: tuple[str | float, str | float] | None = None
     fitted_rows: int | None = None
+    effects: str | None = None
+    absorb: tuple[str, ...] = ()
 
     def changed(self) -> dict[str, object]:
         """Those that do not have their defaults, so that old files need no new option."""

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayespar._design import Design
+from bayespar._design.absorbed import Absorbed
+from bayespar._design.rank import triangle
 from bayespar._errors import InputError
 from bayespar._precision import Precision, Region
 from bayespar._precision.region import inner_bounds
@@ -89,15 +91,22 @@ class Coefficients(Parameter):
 
     name, dimension = "beta", "term"
 
-    def __init__(self, design: Design, seen: np.ndarray, conjugate: bool) -> None:
-        self.design, self.seen, self.conjugate = design, seen, conjugate
+    def __init__(
+        self, design: Design, seen: np.ndarray, conjugate: bool, absorbed: Absorbed | None
+    ) -> None:
+        self.design, self.seen, self.conjugate, self.absorbed = design, seen, conjugate, absorbed
         self.names = self.labels = list(design.names)
         self.rows = len(seen)
 
+    def columns(self) -> np.ndarray:
+        """X, less what any absorbed effects fit of it."""
+        x, seen = self.design.x, ~np.isnan(self.design.y)
+        return x if self.absorbed is None else self.absorbed.within(1.0 * seen)(x)
+
     @cached_property
     def inverse_change(self) -> np.ndarray:
-        x = self.design.x
-        return np.linalg.qr(x if self.rows == len(x) else x[self.seen], "r") / np.sqrt(self.rows)
+        x = self.columns()
+        return triangle(x if self.rows == len(x) else x[self.seen]) / np.sqrt(self.rows)
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -126,7 +135,7 @@ class Coefficients(Parameter):
 
     def priors(self, given: Mapping[str, Prior], defaults: Defaults) -> dict[str, Prior]:
         """The intercept's default is for the mean at average covariates: see `Priors`."""
-        x, level, spread = self.design.x, defaults.level, defaults.slope
+        x, level, spread = self.columns(), defaults.level, defaults.slope
         if defaults.diffuse:
             return dict.fromkeys(self.names, Prior("Flat"))
         if "Intercept" not in self.names:

@@ -61,7 +61,8 @@ def resolve_priors(spec: Spec, noise: Callable[[], float]) -> Priors:
     if spec.family is not None:
         defaults = Defaults(diffuse, rounded(level), _LEVEL, _SLOPE, spec.family.spread, noise)
     else:
-        sd = (design.y - design.offset)[spec.seen].std()
+        sd = spec.within(np.nan_to_num(design.y - design.offset))[spec.seen].std()
+        level = 0.0 if spec.absorbed else level
         # A lag scales the intercept by 1 - rho, so it may lie anywhere from 0 to twice the mean.
         spread = sd + (abs(level) if spec.lag else 0)
         defaults = Defaults(diffuse, level, 10 * spread, 10 * sd, 2.5 * sd, noise)

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design
+from bayespar._design.absorbed import Absorbed
 from bayespar._design.calls import on_map
 from bayespar._precision import Dependence, Precision, Region
 from bayespar._precision.base import Share
 from bayespar._spec.called import called_terms
 from bayespar._spec.censoring import bounds_of
 from bayespar._spec.counts import Counts
+from bayespar._spec.dynamics import Dynamics
+from bayespar._spec.effects import flat_terms, unit_terms
 from bayespar._spec.errors import innermost, make_dependence
 from bayespar._spec.families import FAMILIES, Family
 from bayespar._spec.group_covariance import GroupCovariance
@@ -68,7 +71,8 @@ class Spec:
             dependence = make_dependence(design, options, groups)
         else:
             dependence = Dependence(Precision(design.case_weights))
-        return cls(design, options, dependence, make_terms(design, options), groups)
+        terms = *make_terms(design, options), *unit_terms(design, options, dependence.errors)
+        return cls(design, options, dependence, terms, groups)
 
     @property
     def family(self) -> Family | None:
@@ -78,6 +82,45 @@ class Spec:
     @property
     def lag(self) -> Precision | None:
         return self.dependence.lag
+
+    @property
+    def absorbed(self) -> Absorbed | None:
+        return self.dependence.absorbed
+
+    @cached_property
+    def all_terms(self) -> tuple[Term, ...]:
+        """`terms`, and then any absorbed effects as terms with no precision."""
+        return self.terms + (flat_terms(self.absorbed) if self.absorbed else ())
+
+    @cached_property
+    def dynamics(self) -> Dynamics | None:
+        if not self.design.dynamic:
+            return None
+        return Dynamics(self.design, self.dependence, self.options.logdet)
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether the objective is a dynamic panel's adjusted one, and so no likelihood."""
+        return bool(
+            self.dynamics and self.absorbed and self.absorbed.with_role("unit", "contrasts")
+        )
+
+    @property
+    def has_unit_effects(self) -> bool:
+        """Whether each unit of a panel has a fixed effect."""
+        panel, classes = self.design.panel, self.absorbed.classes if self.absorbed else ()
+        return panel is not None and any(own.name == panel.units.name for own in classes)
+
+    @property
+    def nobs(self) -> int:
+        """The number of responses, or of the contrasts between them that the likelihood is of."""
+        return len(self.seen) - (self.absorbed.count("contrasts") if self.absorbed else 0)
+
+    def within(self, values: np.ndarray) -> np.ndarray:
+        """A vector or columns, less any absorbed effects as least squares fits them."""
+        if self.absorbed is None:
+            return values
+        return self.absorbed.within(1.0 * ~np.isnan(self.design.y))(values)
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +169,13 @@ class Spec:
     @property
     def reducible(self) -> bool:
         """Whether this is a Gaussian lattice model: nothing has to be integrated out."""
-        return self.family is None and not self.terms and self.complete
+        bare = self.family is None and not self.terms
+        return bare and self.complete and self.dependence.separable
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is one with nothing absorbed and no dynamics, as the papers' are."""
+        return self.reducible and self.absorbed is None and not self.design.dynamic
 
     @cached_property
     def trials(self) -> np.ndarray:
@@ -141,9 +190,8 @@ class Spec:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         family, found = self.family, list[Parameter]()
-        found.append(
-            Coefficients(self.design, self.seen, family is None and not self.variance_of.any())
-        )
+        conjugate = family is None and not self.variance_of.any()
+        found.append(Coefficients(self.design, self.seen, conjugate, self.absorbed))
         found += [Spatial(part) for part, _ in self.dependence.parts]
         if family is None:
             found.append(self._noise())
@@ -271,9 +319,14 @@ class Spec:
         return self.design.offset + self.design.x @ params[: len(self.design.names)]
 
     def simulate(self, params: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Responses (count, n), each with new effects."""
+        """Responses (count, n), each with new random effects. Absorbed ones are as they fit y."""
         self.require_valid(params)
-        dependence, eta = self.dependence, self.trend(params)
+        dependence, eta, dynamics = self.dependence, self.trend(params), self.dynamics
+        if self.absorbed is not None:
+            eta = eta + self.least_squares_effects(params)
+        if dynamics is not None:
+            own = slice(len(self.design.names) - len(self.design.dynamic), len(self.design.names))
+            eta = eta - self.design.x[:, own] @ params[own]
 
         def effects() -> np.ndarray:
             values = self.working(params)
@@ -284,7 +337,20 @@ class Spec:
             return self.family.draw(rng, eta + effects(), self.trials, self.family.extras(params))
         theta, sigma2 = self.split(params)[1], params[self.places["sigma2"]][self.variance_of]
         y = dependence.draw(theta, eta, sigma2, rng, count)
-        return y + dependence.spread(theta, effects().T).T if self.terms else y
+        y = y + dependence.spread(theta, effects().T).T if self.terms else y
+        return y if dynamics is None else dynamics.carry_forward(dynamics.point(params), y)
+
+    def filled_response(self, trend: np.ndarray) -> np.ndarray:
+        """y, with the trend and any absorbed effects in the place of each that is missing."""
+        rest = np.nan_to_num(self.design.y - trend)
+        return np.where(np.isnan(self.design.y), trend + (rest - self.within(rest)), self.design.y)
+
+    def least_squares_effects(self, params: np.ndarray) -> np.ndarray:
+        """D mu for each row, where mu is fitted to A y - offset - X beta."""
+        theta, trend = self.split(params)[1], self.trend(params)
+        y = self.filled_response(self.dependence.spread(theta, trend))
+        rest = self.dependence.filter(theta, y) - trend
+        return rest - self.within(rest)
 
     def with_response(self, y: np.ndarray) -> Self:
         """The same model for other values of the response, before any refinement.
@@ -297,15 +363,51 @@ class Spec:
             hidden = bounded & (low <= y) & (y <= high) & ~((low <= own) & (own <= high))
             y, withheld = np.where(hidden, np.nan, y), ~hidden & ~(np.isnan(y) & self.censored)
             withheld &= np.isnan(y)
-        return replace(self.restarted(), design=self.design.with_response(y), withheld=withheld)
+        design = self.design.with_response(y)
+        if self.absorbed is not None and (np.isnan(y) != np.isnan(self.design.y)).any():
+            return self.of(design, self.options)
+        return replace(self.restarted(), design=design, withheld=withheld)
+
+    def with_dependence(self, dependence: Dependence) -> Self:
+        """The same with other errors or another lag, which a panel's random effects may share."""
+        own = unit_terms(self.design, self.options, dependence.errors)
+        return replace(
+            self, dependence=dependence, terms=(*self.terms[: -1 if own else None], *own)
+        )
+
+    def with_absorbed(self, absorbed: Absorbed) -> Self:
+        return replace(
+            self, dependence=Dependence(self.dependence.errors, self.dependence.lag, absorbed)
+        )
+
+    def integrated(self) -> Self:
+        """The model of a posterior and of REML, where absorbed effects have flat priors."""
+        if self.absorbed is None or not self.absorbed.count("direct"):
+            return self
+        return self.with_absorbed(self.absorbed.integrated())
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether anything in it is refined by use."""
+        lag = self.dynamics.lag if self.dynamics else None
+        return self.region.adaptive or (lag is not None and lag.adaptive)
+
+    def verify(self, params: np.ndarray) -> bool:
+        """Verify every approximation at rows of parameters. True if anything changed."""
+        changed = self.region.verify(params[:, self.spatial])
+        return self.verify_dynamics(params) or changed
+
+    def verify_dynamics(self, params: np.ndarray) -> bool:
+        dynamics = self.dynamics if self.adjusted else None
+        return dynamics is not None and dynamics.verify(dynamics.point(params))
 
     def restarted(self) -> Self:
         """The same model before any refinement, so that no earlier call affects a result."""
-        if not self.region.adaptive:
+        if not self.adaptive:
             return self
         fresh = {part: part.restarted() for term in self.terms for part in term.parts}
         terms = tuple(replace(term, between=term.between.replaced(fresh)) for term in self.terms)
-        return replace(self, dependence=self.dependence.restarted(), terms=terms)
+        return replace(self, terms=terms).with_dependence(self.dependence.restarted())
 
     def subset(self, kept: np.ndarray) -> Self:
         """The model of these rows alone, with their links to the others cut."""

@@ -159,6 +159,7 @@ class Term:
     def parts(self) -> list[Precision]:
         """Whatever gives it a parameter besides its variance."""
         factors = [factor for factor, _ in self.between.factors if factor.size]
+        factors = [factor for factor in factors if factor.lender is None]
         return factors if self.mixing is None else [self.mixing, *factors]
 
     @property

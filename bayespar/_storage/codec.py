@@ -16,10 +16,11 @@ from bayespar._design import Design, Grouping
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder
 from bayespar._design.groups import GroupTerm
+from bayespar._design.panel import Panel
 from bayespar._errors import InputError
 from bayespar._estimate.fit import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
-from bayespar._weights import Points, Weights
+from bayespar._weights import Points, Stacked, Weights
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Withheld(Encoder):
         )
 
 
-_RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Points, Estimate)}
+_RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Panel, Points, Estimate)}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -77,11 +78,14 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         parts: dict[str, Any] = {"text": value.text, "names": value.names, "terms": value.terms}
         return "Encoder", parts | ({"context": value.context.plain()} if value.context else {})
     if type(value) in _RECORDS.values():
-        return type(value).__name__, {f.name: getattr(value, f.name) for f in fields(value)}
+        parts = {f.name: getattr(value, f.name) for f in fields(value)}
+        return type(value).__name__, {n: v for n, v in parts.items() if n != "panel" or v}
     if isinstance(value, tuple):
         return "tuple", {"items": list(value)}
     if isinstance(value, Mapping):
         return "dict", {"keys": list(value), "values": list(value.values())}
+    if isinstance(value, Stacked):
+        return "Stacked", {n: getattr(value, n) for n in ("blocks", "which", "places", "ids")}
     if isinstance(value, Weights):
         return "Weights", {"links": value.sparse, "ids": None if value.positional else value.ids}
     if sparse.issparse(value):
@@ -176,6 +180,19 @@ def _csr(data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> sparse
     return matrix
 
 
+def _stacked(
+    blocks: tuple[Weights | None, ...], which: tuple[int, ...], places: tuple, ids: pd.Index
+) -> Stacked:
+    # SciPy's compiled code trusts the indices.
+    sizes = (
+        block is None or block.n == len(rows)
+        for block, rows in zip((blocks[j] for j in which), places, strict=True)
+    )
+    if not (all(sizes) and np.array_equal(np.sort(np.concatenate(places)), np.arange(len(ids)))):
+        raise ValueError("the periods do not share out the rows")
+    return Stacked(blocks, which, places, ids)
+
+
 def _frame(index: pd.Index, columns: pd.Index, values: list[Any], geometry: Any) -> pd.DataFrame:
     series = {k: pd.Series(v, dtype=v.dtype) for k, v in enumerate(values)}
     frame = pd.DataFrame(series, range(len(index))).set_axis(index).set_axis(columns, axis=1)
@@ -207,6 +224,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = _RECORDS | {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "csr": _csr,
     "Weights": lambda links, ids: Weights._adopt(links, ids),
+    "Stacked": _stacked,
     "Prior": lambda family, parameters: Prior(family, **parameters),
     "Encoder": lambda text, names, terms, context=None: Withheld(
         text, None, names, terms, Context(context)

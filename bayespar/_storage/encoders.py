@@ -80,7 +80,7 @@ def _checked(design: Design, learnt: list[tuple[Encoder, np.ndarray]]) -> Design
     offset = sum((values.ravel() for _, values in offsets), np.zeros(len(x)))
     pairs = list(zip(design.groups, effects, strict=True))
     if not (
-        _same(x, design.unlagged, design)
+        _same(replace(design, encoder=encoder).own_columns(x), design.unlagged, design)
         and _same(offset, design.offset, design)
         and all(_same(z, group.z, design) for group, (_, z) in pairs)
     ):

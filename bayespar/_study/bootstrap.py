@@ -134,6 +134,11 @@ def bootstrap(
     fixed = fit.params[list(fit._estimate.fixed)]
     if len(held := fit.params.index[fit.bse.isna()].drop(fixed.index, errors="ignore")):
         warn(f"The bootstrap is not reliable for {examples(held)}, on a bound. Use sample().")
+    if fit.cov_type in ("cluster", "driscoll-kraay"):
+        raise InputError(
+            f'The bootstrap draws independent innovations, which cov="{fit.cov_type}" does not '
+            "assume. Bootstrap a fit without cov=, or keep that fit's own standard errors."
+        )
     options = {"method": fit.method, "cov": fit.cov_type, "fixed": fixed}
     models = {type(fit.model).__name__: (fit.model, options)}
     study = Study(fit.model, fit, models, replications, random_seed=random_seed)

@@ -81,6 +81,9 @@ def _describe(model: Any) -> list[Any]:
     calls = (call for call in term_calls(design.formula) if "=" in call.text)
     more: list[object] = [(call.text, formula_terms(spec)[call.name].z) for call in calls]
     more += [spec.bounds] if spec.options.censored else []
+    more += [own.codes for own in spec.absorbed.classes] if spec.absorbed else []
+    # Absorbed effects and the first responses are those of the data, and shape what is drawn.
+    more += [design.y, design.panel.initial] if design.panel and design.dynamic else []
     return [name, released_options(name, spec.options), *own, *shape, *terms, *more]
 
 

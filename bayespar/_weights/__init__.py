@@ -4,12 +4,14 @@ from bayespar._weights.align import align
 from bayespar._weights.ids import locate
 from bayespar._weights.points import Points, as_points, bearings
 from bayespar._weights.scaling import SCALES, Scaled, scaled
+from bayespar._weights.stacked import Stacked
 from bayespar._weights.weights import Weights, as_weights
 
 __all__ = [
     "SCALES",
     "Points",
     "Scaled",
+    "Stacked",
     "Weights",
     "align",
     "as_points",

@@ -38,6 +38,8 @@ def scaled(weights: Weights, scale: str) -> Scaled:
     D holds the row sums of B. Islands keep their empty rows.
     """
     choose("scale", scale, SCALES)
+    if ("scaled", scale) not in weights._cache and (found := weights._scaled_in_parts(scale)):
+        weights._cache["scaled", scale] = found
     if ("scaled", scale) not in weights._cache:
         values, radius = _values(weights, scale)
         matrix = with_values(weights.sparse, values)

@@ -1,7 +1,7 @@
 """The `Weights` class."""
 
 import os
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from bayespar._weights.ids import as_index, check_ids, locate, show
 from bayespar._weights.labelled import labelled
 from bayespar._weights.matrix import checked, frozen, is_symmetric, unpack, with_values
 from bayespar._weights.points import as_points
+
+if TYPE_CHECKING:
+    from bayespar._weights.scaling import Scaled
 
 
 class Weights:
@@ -63,6 +66,10 @@ class Weights:
         weights = cls.__new__(cls)
         weights._hold(links, ids)
         return weights
+
+    def _scaled_in_parts(self, scale: str) -> "Scaled | None":
+        """W, for weights that are made of others."""
+        return None
 
     def _require_names(self) -> None:
         if self._unnamed:

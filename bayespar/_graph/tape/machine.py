@@ -223,6 +223,12 @@ def _logdet_by_group(b: int, r: Any) -> int:
     return 0
 
 
+def _lancaster(b: int, r: Any) -> int:
+    data = _nodes(b, r, 1), _vector(b, r, 2), _vector(b, r, 3)
+    _vector(b, r, 4)[0] = kernels.lancaster(_vector(b, r, 0), _vector(b, r, 5), *data)
+    return 0
+
+
 def _quadratic(b: int, r: Any) -> int:
     data = _block(b, r, 1), _block(b, r, 2)
     _vector(b, r, 3)[0] = kernels.quadratic(_vector(b, r, 0), _vector(b, r, 4), *data)
@@ -267,6 +273,7 @@ def _colour_pullback(b: int, r: Any) -> int:
 KERNELS: dict[str, Callable[[int, Any], int]] = {
     "LogDet": _logdet,
     "LogDetByGroup": _logdet_by_group,
+    "Lancaster": _lancaster,
     "Quadratic": _quadratic,
     "JointLogDet": _joint_logdet,
     "Gauge": _gauge,
