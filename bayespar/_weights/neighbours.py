@@ -13,14 +13,14 @@ from bayespar._weights.matrix import both_ways, from_pairs
 from bayespar._weights.points import EARTH_RADIUS_KM, Points
 from bayespar._weights.sizes import BYTES_PER_LINK, check_size, fits
 
-_QUERY_CELLS = 1_000_000
+QUERY_CELLS = 1_000_000
 _SAMPLE = 2000
 # Ranks and distances take more memory for each link than plain pairs do.
-_BYTES_PER_RANK = 72
+BYTES_PER_RANK = 72
 _BYTES_PER_DISTANCE = 50
 
 
-def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
+def sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
     """Sort units by x, y and id. Return that order, and where in it each location starts."""
     order = np.lexsort(points.xy.T[::-1])
     xy = points.xy[order]
@@ -34,21 +34,27 @@ def _sites(points: Points) -> tuple[np.ndarray, np.ndarray]:
     return order, new
 
 
+def check_decay(decay: object) -> float:
+    """Refuse anything but a number in (0, 1]."""
+    if not isinstance(decay, Real) or not 0 < float(decay) <= 1:
+        raise InputError(f"decay={decay!r} is not valid. Use a number above 0 and at most 1.")
+    return float(decay)
+
+
 def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) -> sparse.csr_array:
     """Give the l-th nearest point the weight decay^(l - 1), up to l = k."""
     n, k = len(points.xy), check_count("k", k)
     choose("ties", ties, ("break", "keep"))
     if k >= n:
         raise InputError(f"k={k} needs more than {k} points, and there are {n}. Use a smaller k.")
-    if not isinstance(decay, Real) or not 0 < float(decay) <= 1:
-        raise InputError(f"decay={decay!r} is not valid. Use a number above 0 and at most 1.")
-    check_size(n, n * k, f"k={k}", per_link=_BYTES_PER_RANK)
-    order, new = _sites(points)
+    decay = check_decay(decay)
+    check_size(n, n * k, f"k={k}", per_link=BYTES_PER_RANK)
+    order, new = sites(points)
     starts = np.flatnonzero(new)
     if ties == "keep":
         crowds = np.diff(starts, append=n)
         check_size(
-            n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".', _BYTES_PER_RANK
+            n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".', BYTES_PER_RANK
         )
         candidates = np.arange(n)
     else:
@@ -57,8 +63,8 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     order, parts, total = order.astype(np.int32), [], 0
     for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
         total += len(row)
-        check_size(n, total, f"k={k}", 'Use ties="break".', _BYTES_PER_RANK)
-        parts.append((order[row], order[col], float(decay) ** rank))
+        check_size(n, total, f"k={k}", 'Use ties="break".', BYTES_PER_RANK)
+        parts.append((order[row], order[col], decay**rank))
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
     links = from_pairs(rows, cols, values, n)
     return links.maximum(links.T) if symmetric else links
@@ -74,7 +80,7 @@ def _ranked(
     pending, width = np.arange(n), k + 2
     while len(pending):
         width, unsettled = min(width, len(candidates)), []
-        for units in np.array_split(pending, 1 + len(pending) * width // _QUERY_CELLS):
+        for units in np.array_split(pending, 1 + len(pending) * width // QUERY_CELLS):
             distance, found = tree.query(xyz[units], width)
             found = candidates[found]
             farther = np.diff(distance, prepend=0) > noise
@@ -98,7 +104,7 @@ def delaunay(points: Points, ties: str) -> sparse.csr_array:
 
     choose("ties", ties, ("break", "keep"))
     n = len(points.xy)
-    order, new = _sites(points)
+    order, new = sites(points)
     # Sorted input makes Qhull's choice among points on one circle independent of row order.
     places = points.cartesian()[order[new]]
     adjacent, vertex = triangulate(places, points.noise(), keep_ties=ties == "keep")

@@ -1,6 +1,7 @@
 """The `Weights` class."""
 
 import os
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -150,6 +151,34 @@ class Weights:
         """
         places = as_points(points, geographic)
         return cls._adopt(neighbours.nearest(places, k, decay, symmetric, ties), places.ids)
+
+    @classmethod
+    def earlier(
+        cls,
+        points: pd.DataFrame | pd.Series | ArrayLike,
+        times: str | pd.Series | ArrayLike,
+        k: int,
+        decay: float = 1,
+        *,
+        window: float | timedelta | np.timedelta64 | None = None,
+        geographic: bool | None = None,
+    ) -> Self:
+        """B[i, j] = decay^(l - 1) when j is the l-th nearest to i with t_j < t_i, for l <= k.
+
+        Points with the same time t are never linked, so B is triangular in time order and
+        log|I - rho W| = 0 (Pace, Barry, Clapp and Rodriguez 1998). The first points have fewer
+        than k neighbours, or none. Equally distant points are ranked by the later time, then as
+        in `knn`.
+
+        `times` is a Series that is matched to the points by its index, an array, or the name of
+        a column of `points`. It holds numbers, datetimes, Periods or ordered categories. `window`
+        also requires t_i - t_j <= window: a timedelta for datetimes, and a number for numbers or
+        Periods.
+        """
+        from bayespar._weights.earlier import dated_points, nearest_earlier
+
+        places, when = dated_points(points, times, geographic)
+        return cls._adopt(nearest_earlier(places, when, k, decay, window), places.ids)
 
     @classmethod
     def delaunay(cls, points: Any, *, ties: str = "break", geographic: bool | None = None) -> Self:

@@ -22,6 +22,7 @@ _RULES = {
     "queen": "queen",
     "rook": "rook",
     "knn": "knn:8",
+    "earlier": "earlier:8",
     "delaunay": "delaunay",
     "distance": "distance or distance:2.5",
     "grid": "grid:20x25 or grid:20x25:queen",
@@ -33,6 +34,7 @@ _OWN_FLAGS = {
     "queen": ("snap",),
     "rook": ("snap",),
     "knn": ("decay", "ties"),
+    "earlier": ("decay", "times", "window"),
     "delaunay": ("ties",),
     "distance": ("power",),
 }
@@ -74,6 +76,8 @@ def kinds_of(args: Namespace, sources: dict[str, str]) -> dict[str, str]:
         owners = [kind for kind, names in _OWN_FLAGS.items() if name in names]
         if set(owners).isdisjoint(kinds.values()):
             refuse_flags(args, [name], f"is only for {' or '.join(owners)} weights. Leave it out")
+    if "earlier" in kinds.values() and args.times is None:
+        raise InputError("earlier weights need times. Name their column with --times.")
     if not kinds:
         refuse_flags(args, ("symmetric",), "needs --weights")
     return kinds
@@ -138,7 +142,7 @@ def read_data(
     options = given(args, READING)
     if options.get("sep") in ("tab", "\\t"):
         options["sep"] = "\t"
-    flags = given(args, ("formula", "case_weights", "trials", "order")).values()
+    flags = given(args, ("formula", "case_weights", "trials", "order", "times")).values()
     used = {
         tidy(n).casefold() for n in [*names_in(" + ".join(flags)), *flags, *(args.coords or ())]
     }
@@ -269,8 +273,8 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         if rule == "grid":
             size, _, moves = detail.partition(":")
             rows, cols = map(int, size.split("x"))
-        elif rule in ("knn", "distance"):
-            number: Any = int(detail) if rule == "knn" else float(detail) if detail else None
+        elif rule in ("knn", "earlier", "distance"):
+            number: Any = int(detail) if rule != "distance" else float(detail) if detail else None
             if number is not None and not number > 0:
                 raise ValueError
         elif detail:
@@ -296,9 +300,28 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         raise InputError(f"{rule} weights need places. Name two columns with --coords X,Y.")
     places = coordinates(args, data) if args.coords else data
     options = given(args, ("geographic", *_OWN_FLAGS.get(rule, ())))
+    if rule == "earlier":
+        return Weights.earlier(places, _times(data, options.pop("times")), number, **options)
     if rule == "delaunay":
         return Weights.delaunay(places, **options)
     return (Weights.knn if rule == "knn" else Weights.distance)(places, number, **options)
+
+
+def _times(data: pd.DataFrame, name: str) -> pd.Series:
+    """The column of `--times`. Text is read as dates only in ISO 8601, which has one meaning."""
+    values = data[provide(data, name)]
+    if values.dtype != "str":
+        return values
+    text = values.str.strip()
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    if (bad := text.notna() & (dates.isna() | ~text.str.match(r"\d{4}-\d\d"))).any():
+        raise InputError(
+            f"The column {name} holds {text[bad].iloc[0]!r}, which is no date in the order year, "
+            "month, day. Write all its dates as 2024-01-31, or give numbers."
+        )
+    if text.dropna().str.contains(r"[T ].*[-+Z]").nunique() > 1:
+        raise InputError(f"Only some times in {name} have a time zone. Give one to all, or none.")
+    return dates
 
 
 def _by_position(weights: Weights, data: pd.DataFrame) -> Weights:
@@ -343,6 +366,11 @@ def _area_weights(
 ) -> Weights:
     """Weights between the areas that these columns name: a file's, or those of a rule."""
     own, *others = (pd.Index(data[provide(data, name)]) for name in columns)
+    if kind_of(source) == "earlier":
+        raise InputError(
+            f"earlier weights link rows that each have a time, and a field on {own.name} links "
+            "areas. Use a rule such as knn:8, or a file."
+        )
     if kind_of(source) in ("grid", "series") or (file is not None and file.positional):
         if own.has_duplicates or own.hasnans:
             raise InputError(

@@ -15,6 +15,7 @@ _PHRASES = {
     "or use SpatialError.": "or use --model error.",
     "SpatialError, CAR or DCAR, with durbin=True": "--model error, car or dcar, with --durbin",
     "Weights.knn": "--weights knn:K",
+    "pandas.Timedelta(days=90)": "90d",
     "Weights.delaunay": "--weights delaunay",
     "Weights.contiguity": "--weights queen",
     " If the rows are already in the same order, use Weights(weights.sparse, ids=data.index).": "",
@@ -48,7 +49,7 @@ _FLAGS = {
         *("case_weights", "error_weights", "coords", "directions", "rotation", "region", "cov"),
         *("method", "draws", "chains", "tune", "target_accept", "alpha", "priors", "family"),
         *("threshold", "per_group", "covariance", "eigenvectors", "group_errors", "fixed"),
-        *("trials", "errors", "weights", "order", "group_weights", "kind", "snap"),
+        *("trials", "errors", "weights", "order", "group_weights", "kind", "snap", "window"),
     )
 } | {"random_seed": "--seed"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""

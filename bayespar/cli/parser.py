@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+from datetime import timedelta
 from typing import Any, NoReturn
 
 from bayespar import __version__
@@ -110,6 +111,18 @@ def _share(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1")
 
 
+def _span(text: str) -> float | timedelta:
+    unit = {"h": "hours", "d": "days", "w": "weeks"}.get(text[-1:].lower())
+    try:
+        if (number := float(text[:-1] if unit else text)) > 0:
+            return timedelta(**{unit: number}) if unit else number
+    except (ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a positive number, or hours, days or weeks such as 12h, 90d or 26w"
+    )
+
+
 class _Group:
     """A titled group of flags, each declared in one line."""
 
@@ -125,7 +138,7 @@ class _Group:
 def _weights_flags(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "units and weights")
     add("--weights", "W", "a .gal, .gwt, .kwt, .mtx, .swm, .dbf, .mat, .dat, .txt or .csv file; "
-        "or queen, rook, knn:K, delaunay, "
+        "or queen, rook, knn:K, earlier:K, delaunay, "
         "distance[:THRESHOLD], grid:ROWSxCOLS or series")  # fmt: skip
     add("--id", "COL", "the column of ids (default: the one that the weights file names)")
     add("--coords", "X,Y", "the columns of coordinates (default: the shapes)", type=_pair)
@@ -133,7 +146,10 @@ def _weights_flags(parser: argparse.ArgumentParser) -> None:
     add("--planar", None, "they are not, whatever the CRS says", dest="geographic", const=False)
     add("--symmetric", None, "make every link go both ways")
     add("--snap", "GAP", "queen, rook: polygons this far apart still meet", type=float)
-    add("--decay", "D", "knn: the l-th neighbour's weight is D^(l-1)", type=float)
+    add("--decay", "D", "knn, earlier: the l-th neighbour's weight is D^(l-1)", type=float)
+    add("--times", "COL", "earlier: the column of times, as numbers or dates such as 2024-01-31")
+    add("--window", "SPAN", "earlier: how far back, as a number, or for dates 12h, 90d or 26w",
+        type=_span)  # fmt: skip
     add("--ties", "RULE", "knn, delaunay: break (default) or keep")
     add("--power", "P", "distance: the weight is distance^-P (default 0)", type=float)
     add("--values", "KIND", "what a file's values are: weights, distances or links")

@@ -110,9 +110,19 @@ def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any
     import geopandas
 
     plain = Namespace(**vars(args) | {"coords": None})
+    dated = inputs.kind_of(source) == "earlier"
+    if dated and (match(data.index, old.index) < 0).any():
+        raise InputError(
+            "The saved model does not keep the times of its weights. Give a table of the fitted "
+            f"and the new rows together, with --id. Or: {remedy}"
+        )
 
     def apply(shapes: Any) -> Weights:
         frame = geopandas.GeoDataFrame(geometry=shapes)
+        if dated:
+            frame[args.times] = data[provide(data, args.times)].array[
+                match(data.index, frame.index)
+            ]
         return inputs.both_ways(args, inputs.build_weights(plain, source, frame))
 
     again = align(apply(old.geometry), fitted.ids).sparse
