@@ -14,7 +14,7 @@ import pandas as pd
 from bayespar._analysis.impacts import as_table, impacts, term_positions
 from bayespar._analysis.uncertainty import Uncertainty
 from bayespar._errors import InputError
-from bayespar._spec.dynamics import Dynamics
+from bayespar._spec.dynamics import STABLE, Dynamics
 from bayespar._spec.spec import Spec
 
 type Horizon = str | int | Sequence[str | int] | range
@@ -86,7 +86,7 @@ def _stable(dynamics: Dynamics, known: Uncertainty) -> Uncertainty:
         f"its largest root is {roots[0]:.4f}" if len(roots) == 1 else "its largest root passes 1"
     )
     return known.within(
-        roots < 1,
+        roots < STABLE,
         f"The system is not stable where {where}, so a lasting change has no long-run impact. Give "
         "a number of periods as the horizon.",
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from bayespar._columns import settle_ids
 from bayespar._errors import InputError, examples, warn
 from bayespar._weights import Stacked, Weights, align, as_weights, scaled
-from bayespar._weights.ids import is_row_numbers, match
+from bayespar._weights.ids import as_index, is_row_numbers, match
 
 LAGS = ("rho_time", "rho_space_time")
 """The coefficients of y and of W y in the period before."""
@@ -107,7 +107,7 @@ def in_order(values: pd.Series | pd.Index, what: str) -> tuple[np.ndarray, pd.In
         rows = examples(np.flatnonzero(codes < 0) + 1, int((codes < 0).sum()))
         raise InputError(f"The {what} is missing in row {rows}. Give every row its {what}.")
     if not getattr(found.dtype, "ordered", False):
-        found = settle_ids(pd.Index(found))
+        found = settle_ids(as_index(found)).infer_objects()
     try:
         order = found.argsort()
     except TypeError:

@@ -24,6 +24,7 @@ from bayespar._estimate.maximise import Maximum
 from bayespar._estimate.panels import direct_messages, dynamic_messages
 from bayespar._estimate.requirements import DE_LEEUW, require
 from bayespar._estimate.robust import require_innovations, robust_covariance
+from bayespar._estimate.stability import maximum_on_edge
 from bayespar._estimate.yu_de_jong_lee import corrected_maximum, with_direct_units
 from bayespar._likelihood import MarginalLikelihood, ReducedLikelihood
 from bayespar._likelihood.base import Fixed
@@ -135,7 +136,8 @@ def estimate(
             found = verified_maximum(likelihood, fixed, estimator.priors)
         else:
             found = verified_maximum(likelihood, fixed) if fixed else estimator.maximum
-        converged = found.converged
+        if not (converged := found.converged) and spec.adjusted and method == "ml":
+            found = maximum_on_edge(likelihood, found, fixed)
     matrix = found.cov
     if cov == "expected":
         matrix, facts = expected_covariance(spec, found.params, found.invalid)

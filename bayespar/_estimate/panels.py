@@ -4,6 +4,7 @@ import numpy as np
 
 from bayespar._errors import examples
 from bayespar._estimate.maximise import Maximum
+from bayespar._spec.dynamics import STABLE
 from bayespar._spec.effects import irregularity, singletons
 from bayespar._spec.spec import Spec
 
@@ -38,14 +39,17 @@ def dynamic_messages(spec: Spec, found: Maximum, cov: np.ndarray) -> Messages:
         return [], [], []
     point, warnings = dynamics.point(found.params), []
     root = float(dynamics.largest_root(point))
-    facts = [("Largest root", f"{root:.4f}, so the system is {'' if root < 1 else 'NOT '}stable")]
+    facts = [
+        ("Largest root", f"{root:.4f}, so the system is {'' if root < STABLE else 'NOT '}stable")
+    ]
     if spec.adjusted and not found.converged:
         warnings.append(
             "The adjusted likelihood has no maximum inside the region where the system is stable, "
-            "as happens when the response is near a unit root or the panel is small. Use sample(), "
+            "as happens near a unit root or in a small panel. These estimates are the best on its "
+            "edge, where the system is not stable and there are no standard errors. Use sample(), "
             "add time effects or a trend, or model the response's differences."
         )
-    elif root >= 1:
+    elif root >= STABLE:
         warnings.append(
             f"The system is not stable: its largest root is {root:.4f}. A shock never dies away, "
             "so there are no long-run impacts, and the standard errors are not valid. Add time "
@@ -69,16 +73,16 @@ def unstable_draws(spec: Spec, draws: np.ndarray) -> list[str]:
     if (dynamics := spec.dynamics) is None:
         return []
     roots = dynamics.largest_root(dynamics.point(draws))
-    if (share := np.mean(roots >= 1)) > 0.01:
-        return [
-            f"The system is not stable in {share:.0%} of the draws, so long-run impacts are in "
-            "doubt. Add time effects or a trend, or model the response's differences."
-        ]
-    if spec.adjusted and np.mean(1 - roots < 0.1 * roots.std()) > 0.02:
+    if spec.adjusted and np.mean(roots >= STABLE - 0.1 * roots.std()) > 0.02:
         return [
             "The draws reach the edge of the region where the system is stable, which cuts the "
             "posterior short. The data do not rule out a unit root, and long-run impacts have no "
             "mean."
+        ]
+    if (share := np.mean(roots >= STABLE)) > 0.01:
+        return [
+            f"The system is not stable in {share:.0%} of the draws, so long-run impacts are in "
+            "doubt. Add time effects or a trend, or model the response's differences."
         ]
     return []
 

@@ -10,6 +10,7 @@ from bayespar._estimate.estimator import verified_maximum
 from bayespar._estimate.information import expected_covariance
 from bayespar._estimate.maximise import Maximum
 from bayespar._likelihood import likelihood_of
+from bayespar._spec.dynamics import STABLE
 from bayespar._spec.spec import Spec
 
 
@@ -29,7 +30,7 @@ def corrected_maximum(spec: Spec) -> Maximum:
     found, dynamics = verified_maximum(likelihood_of(spec), {}), spec.dynamics
     assert dynamics is not None
     rho, tau, eta = point = dynamics.point(found.params)
-    if (root := dynamics.largest_root(point)) >= 1:
+    if (root := dynamics.largest_root(point)) >= STABLE:
         raise InputError(
             f"Yu, de Jong and Lee's correction is for a stable system, and the largest root is "
             f"{root:.4f} before it. Add time effects or a trend, or model the differences."

@@ -13,6 +13,9 @@ from bayespar._logdet import Spectrum
 from bayespar._precision import Dependence, Simultaneous
 from bayespar._weights import Stacked
 
+STABLE = 1 - 1e-6
+"""A root this large is 1, but for the margin that keeps a search inside its bounds."""
+
 
 class Dynamics:
     """One period of a dynamic panel. `lag` holds its W, unless the model has no weights.
@@ -50,7 +53,7 @@ class Dynamics:
         return _roots(point, self.ends)
 
     def largest_root(self, point: np.ndarray) -> np.ndarray:
-        """max|phi| at points (..., 3). The system is stable below 1."""
+        """max|phi| at points (..., 3). The system is stable below `STABLE`."""
         nodes = self.ends
         if self.lag is not None and not (self.lag.approximate or self.lag.determinant.error):
             own = self.spectrum().nodes[:, 0]

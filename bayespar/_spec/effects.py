@@ -64,7 +64,7 @@ def flat_terms(absorbed: Absorbed) -> tuple[Term, ...]:
     found = []
     for own, pinned in zip(absorbed.classes, absorbed.pinned, strict=True):
         term = field_term(own.name, own.codes, own.levels, Precision(1.0 * pinned), "sigma2")
-        found.append(replace(term, z=1.0 * ~pinned[own.codes, None]))
+        found.append(replace(term, z=1.0 * ~pinned[own.codes, None], pinned=pinned))
     return tuple(found)
 
 

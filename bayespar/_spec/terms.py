@@ -124,7 +124,7 @@ class Term:
     So b = u Lambda', where each column of u has the precision `between`, and a variance of zero
     is no special case. z is in the working coordinates of `covariance`. A posterior that draws b
     holds it in `variable`, and a fit holds G's components in the parameter `variance`.
-    `mixing` and `structured` are as in `TermForm`.
+    `mixing` and `structured` are as in `TermForm`. Levels that are `pinned` have no effect.
     """
 
     name: str
@@ -140,6 +140,7 @@ class Term:
     mixing: Mixing | None = None
     structured: bool = True
     curve: Curve | None = None
+    pinned: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -199,7 +200,8 @@ class Term:
         """The same effects, as rows that each read one of them on the user's own columns."""
         count, change = len(self.levels), self.covariance.change
         codes = np.repeat(np.arange(count), len(change))
-        return replace(self, codes=codes, z=np.tile(change, (count, 1)))
+        z = np.tile(change, (count, 1))
+        return replace(self, codes=codes, z=z if self.pinned is None else z * ~self.pinned[:, None])
 
     def columns(self) -> np.ndarray:
         """The place of each row's effects, (n, q)."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jobs import bym2_model
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import bayespar as bp
 
@@ -87,6 +88,20 @@ def risks(folder, case, periods):
     if periods > 1:
         truth["rho_time[bym2(area)]"] = 0.8
     data["y"] = bym2_model(data, weights.sparse).simulate(truth, 1, rng)[0]
+    write(folder, data, weights.sparse)
+
+
+def panel(folder, units, periods):
+    """Lag and error responses with rho 0.6 and unit effects of variance 1, period by period."""
+    weights, rng = (
+        bp.Weights.delaunay(points(str(units)), geographic=False),
+        np.random.default_rng(4),
+    )
+    data = pd.DataFrame(rng.standard_normal((units * periods, 4)), columns=["x1", "x2", "x3", "x4"])
+    trend = (data @ pd.Series(BETA)[data.columns] + 1).to_numpy().reshape(periods, units).T
+    trend, noise = trend + rng.standard_normal((units, 1)), rng.standard_normal(trend.shape)
+    solve = splu(sparse.csc_array(sparse.eye_array(units) - 0.6 * weights.scaled())).solve
+    data["lag"], data["error"] = solve(trend + noise).T.ravel(), (trend + solve(noise)).T.ravel()
     write(folder, data, weights.sparse)
 
 

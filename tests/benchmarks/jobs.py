@@ -218,6 +218,64 @@ def pymc_poisson(data, links):
     return first_and_later(run, ["beta", "rho", "sigma"], 0)
 
 
+def panel_model(data, links, name, effects):
+    import bayespar as bp
+
+    if effects == "none":
+        return lattice_model(name, data[: links.shape[0]], links)
+    data["year"], data["unit"] = np.divmod(np.arange(len(data)), links.shape[0])
+    own = {"effects": "unit", "dynamic": True} if effects == "dynamic" else {"effects": effects}
+    return getattr(bp, CLASSES[name])(
+        f"{name} ~ {TERMS}", data, links, id="unit", time="year", **own
+    )
+
+
+def panel(data, links, name, effects):
+    """With no effects, the first period as a cross-section. The graph is compiled beforehand."""
+    warm_up(name)
+    small = data[:2000].copy(), sparse.eye_array(400, k=1) + sparse.eye_array(400, k=-1)
+    panel_model(*small, name, effects).fit()
+    repeats = 5 if len(data) < 1e5 else 1
+    seconds, found = timed(lambda: panel_model(data, links, name, effects).fit(), repeats)
+    return {"seconds": seconds, "rho": found.params["rho"], "sd": found.bse["rho"]}
+
+
+def panel_gradient(data, links):
+    """The time of one gradient, from the number that long chains took."""
+    model = panel_model(data, links, "lag", "unit")
+    model.sample(10, 1, 0, False)
+    runs = [timed(lambda n=n: model.sample(n, 1, 0, False)) for n in (1000, 201_000)]
+    steps = [float(posterior.sample_stats["n_steps"].sum()) for _, posterior in runs]
+    return {"seconds": (runs[1][0] - runs[0][0]) / (steps[1] - steps[0])}
+
+
+def spreg_panel(data, links, name, effects):
+    import libpysal
+    import spreg
+
+    weights = libpysal.weights.W.from_sparse(sparse.csr_matrix(links))
+    weights.transform = "r"
+    model = getattr(spreg, f"ML_{name.title()}{'FE' if effects == 'unit' else 'RE'}")
+    arrays = data[[name]].to_numpy(), data[TERMS.split(" + ")].to_numpy()
+    seconds, found = timed(lambda: model(*arrays, weights))
+    return {"seconds": seconds, "rho": float(np.squeeze(found.rho if name == "lag" else found.lam))}
+
+
+def absorb(data, links, name, levels):
+    """The levels are the cells of a grid over the map, as tracts would be."""
+    import bayespar as bp
+
+    side = int(np.ceil(int(levels) ** 0.5))
+    data["tract"] = (data["east"] * side).astype(int) * side + (data["north"] * side).astype(int)
+
+    def run():
+        own = {"absorb": "tract"} if side else {}
+        return getattr(bp, CLASSES[name])(f"{name} ~ {TERMS}", data, links, **own).fit()
+
+    run()
+    return {"seconds": timed(run, 5)[0]}
+
+
 def study(data, links, replications, workers):
     import bayespar as bp
 

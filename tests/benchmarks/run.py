@@ -243,6 +243,32 @@ def fields(bench):
     agree("the slope", answers[1]["mean"], answers[0]["mean"], 0.1 * answers[0]["sd"])
 
 
+def panels(bench):
+    folder = bench.data("panel", 3000, 10)
+    header("3,000 by 10", "Effects", "bayespar", "Over one cross-section", "spreg", "Faster")
+    for name in ("lag", "error"):
+        single = bench.ours("panel", folder, name, "none")
+        for effects in ("unit", "twoway", "random", "dynamic" if name == "lag" else "kkp"):
+            ours, peer = bench.ours("panel", folder, name, effects), None
+            # spreg's lag models hold matrices of all the rows by all the rows.
+            if find_spec("spreg") and name == "error" and effects in ("unit", "random"):
+                peer = bench.run("spreg_panel", folder, name, effects)
+                agree("rho", ours["rho"], peer["rho"], 0.01 * ours["sd"])
+            row(name, effects, cost(ours), ratio(ours, single), cost(peer), ratio(peer, ours))
+    header("Units", "Periods", "Lag, unit effects", "Error, two-way effects", "NUTS gradient")
+    for size in ((100, 5), (3000, 10), (200_000, 5), (200_000, 10), (200_000, 20)):
+        folder = bench.data("panel", *size)
+        each = (bench.ours("panel", folder, *own) for own in (("lag", "unit"), ("error", "twoway")))
+        gradient = bench.ours("panel_gradient", folder)["seconds"]
+        row(*(f"{n:,}" for n in size), *map(cost, each), f"{gradient * 1e6:.1f} microseconds")
+    header("20,000 units", "No effects", "1,024 absorbed levels", "Ratio")
+    for name in ("lag", "error", "car"):
+        plain, ours = (
+            bench.ours("absorb", bench.data("lattice", "20000"), name, n) for n in (0, 1024)
+        )
+        row(name, cost(plain), cost(ours), ratio(ours, plain))
+
+
 def studies(bench):
     folder = bench.data("study")
     ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
@@ -277,7 +303,7 @@ def release(bench):
         row(*cells)
 
 
-USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, fields, studies)
+USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, fields, panels, studies)
 SECTIONS = {f.__name__: f for f in (*USUAL, release)}
 
 if __name__ == "__main__":

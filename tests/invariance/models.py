@@ -19,7 +19,7 @@ class Row:
         The model's arguments. The formula, or any option, may be a function of the world. The
         column x, whose units change, must enter as it stands.
     weights
-        Whose links the model takes: "rows", "areas" or None.
+        Whose links the model takes: "rows", "areas" or None. In a panel, the areas are the units.
     fit, predict
         The arguments of `fit`, and the further ones that `predict` needs for new rows.
     grow_with_weights
@@ -41,6 +41,10 @@ class Row:
     def gaussian(self):
         return self.options.get("family", "gaussian") == "gaussian"
 
+    @property
+    def panel(self):
+        return "time" in self.options
+
     def build(self, world):
         def given(value):
             return value(world) if callable(value) else value
@@ -53,6 +57,7 @@ TERMS = "x + I(age**2) + I(z - z.mean()) + kind"
 Y, COUNT = f"y ~ {TERMS}", f"{TERMS} + offset(log(total))"
 DIRECTIONS = {"coords": tuple(PLACE), "rotation": lambda world: world.rotation}
 POISSON, WEIGHTED, SIGMA2 = {"family": "poisson"}, {"case_weights": "total"}, ("sigma2",)
+PANEL = {"id": "area", "time": "t"}
 
 MODELS = {
     "ols": Row(bp.OLS, Y, None),
@@ -118,6 +123,31 @@ MODELS = {
     ),
     "space_time": Row(
         bp.Model, f"count ~ {COUNT} + leroux(area, time=t)", "areas", POISSON, costly=True
+    ),
+    "absorbed": Row(bp.SpatialLag, Y, options={"absorb": ["area", "crew"]}),
+    "absorbed_error": Row(
+        bp.SpatialError,
+        Y,
+        options={"absorb": "area"},
+        fit={"cov": "cluster", "groups": "area"},
+        costly=True,
+    ),
+    "panel_fixed": Row(
+        bp.SpatialLag, Y, "areas", PANEL | {"effects": "unit", "durbin": ["x"]}, {"cov": "cluster"}
+    ),
+    "panel_twoway": Row(
+        bp.CAR, Y, "areas", PANEL | {"effects": "twoway"}, grow_with_weights=SIGMA2, costly=True
+    ),
+    "panel_kkp": Row(bp.SpatialError, Y, "areas", PANEL | {"effects": "kkp"}, costly=True),
+    "panel_unbalanced": Row(
+        bp.SpatialLag,
+        f"patchy ~ {TERMS}",
+        "areas",
+        PANEL | {"effects": "random", "missing": "drop"},
+        costly=True,
+    ),
+    "panel_dynamic": Row(
+        bp.SpatialLag, Y, "areas", PANEL | {"effects": "unit", "dynamic": True}, costly=True
     ),
     "curve": Row(bp.Model, "y ~ x + s(crew, k=5) + (1 | area)", None, costly=True),
     "varying_slope": Row(

@@ -4,6 +4,8 @@ import pickle
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from tests.invariance.models import MODELS
 from tests.invariance.results import draws_of, fitted, result_of
 from tests.invariance.world import original
@@ -18,7 +20,7 @@ def everything(row, sample):
 
 def ratios(row, fit, slow=False):
     """Each test's statistic, if the fit is of the full likelihood. Those of counts are `slow`."""
-    if row.fit.get("method", "ml") == "ml" and (row.gaussian or slow):
+    if row.fit.get("method", "ml") == "ml" and (row.gaussian or slow) and np.isfinite(fit.aic):
         return fit.model.lr_table(fit)["statistic"]
     return None
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.invariance.world import original
+from tests.invariance.world import STEPS, original
 
 SAME_NUMBERS = 1e-9
 """For the same problem, where only rounding may differ. It is in standard errors."""
@@ -37,6 +37,10 @@ def fitted(row, world):
 
 def predict_new(row, fit, world):
     """The new rows, with their links to the old ones if the model's links are between rows."""
+    if row.panel:
+        # A later period needs every unit, and an effect of its own that time effects leave unknown.
+        later = world.data[world.data["t"] == 1].assign(t=STEPS)
+        return None if row.options["effects"] == "twoway" else fit.predict(later)
     if row.weights != "rows":
         return fit.predict(world.new, **row.predict)
     # A latent field on the rows has no new places: they are fitted, with a missing response.

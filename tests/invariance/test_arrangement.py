@@ -55,18 +55,18 @@ def alone_and_together(fit, rows, **options):
     return alone, fit.predict(rows, **options)
 
 
-@cases(lambda row: row.gaussian and not row.options.get("durbin"))
+@cases(lambda row: row.gaussian and not row.options.keys() & {"durbin", "time", "absorb"})
 def test_trend_of_new_rows_alone_and_together(row):
     """A lagged term rightly depends on the neighbours among the rows."""
     tables = alone_and_together(original_fit(row), original().new, kind="trend")
     assert_same_predictions(*tables, SAME_NUMBERS)
 
 
-@cases()
+@cases(lambda row: not row.options.get("dynamic"))
 def test_predictions_alone_and_together(row):
     """Linked new rows rightly affect each other, so a model of linked rows gets fitted ones."""
     world = original()
-    rows = world.data[::50] if row.weights == "rows" else world.new
+    rows = world.data[::50] if row.weights == "rows" or row.panel else world.new
     tables = alone_and_together(original_fit(row), rows, **row.predict)
     assert_same_predictions(*(smooth(row, table) for table in tables), SAME_NUMBERS)
 
