@@ -25,10 +25,11 @@ def report(
     runs no script. Maps need a model of a GeoDataFrame, or one with coordinates.
     `diagnostics` says whether to test the residuals. That refits a count or multilevel model 99
     times, so for those the default is to do it only up to 1,000 units. A count model's page has
-    rate ratios, and risks relative to `reference`, as in `Model.relative_risks`.
+    rate ratios, and risks relative to `reference`, as in `Model.relative_risks`. A panel's has its
+    effects and `panel_tests`, and if it is dynamic, short- and long-run impacts.
     """
     from bayespar._models.results import require_own
-    from bayespar._report.findings import further, tests_are_quick
+    from bayespar._report.findings import further, of_panel, tests_are_quick
     from bayespar._report.page import render
     from bayespar._results.fit import Fit
     from bayespar.plots._common import model_of
@@ -39,8 +40,10 @@ def report(
     model = model_of(result, model)
     require_own(model, result)
     model = result.model if isinstance(result, Fit) else model
+    findings = of_panel(model, result, alpha, tested=diagnostics is not False)
     if diagnostics is None:
         diagnostics = tests_are_quick(model, patient=True)
-    page = render(model, result, further(model, result, alpha, diagnostics), alpha, reference)
+    findings |= further(model, result, alpha, diagnostics)
+    page = render(model, result, findings, alpha, reference)
     with atomic_path(path) as temporary:
         temporary.write_text(page, "utf-8")

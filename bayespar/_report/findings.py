@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._areas import areas_of, formula_terms
+from bayespar._analysis.horizons import Horizon
+from bayespar._areas import areas_of, effect_columns, formula_terms
 from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
@@ -101,6 +102,9 @@ def further(
         impacts += (
             f" Each holds the other terms fixed, so none is the whole effect of {examples(shared)}."
         )
+    if dynamic := model._design.dynamic:
+        impacts += " These are in the period of the change."
+    title = "Short-run impacts" if dynamic else "Impacts"
     tests = (
         "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
         "something that the model has left unexplained."
@@ -109,9 +113,42 @@ def further(
         tests += f" The residuals are totalled by {areas.columns[0]}."
     found = {"rate_ratios": _ratios(model, result, alpha)} if has_rates(model) else {}
     return found | {
-        "impacts": _finding("Impacts", impacts, _impacts, model, result, alpha),
+        "impacts": _finding(title, impacts, _impacts, model, result, alpha),
         "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
     }
+
+
+def of_panel(
+    model: Model, result: Result, alpha: float, tested: bool, horizon: Horizon | None = None
+) -> dict[str, Finding]:
+    """A panel's tests of its effects, and a dynamic one's impacts in later periods."""
+    if model._design.panel is None:
+        return {}
+    found, cover = {}, f"with {100 - 100 * alpha:g}% intervals"
+    if model._design.dynamic:
+        note = f"Where the impacts of a change that lasts come to rest, {cover}."
+        found["long_run_impacts"] = _finding(
+            "Long-run impacts", note, _impacts, model, result, alpha, "long"
+        )
+    if horizon is not None:
+        note = f"The impacts this many periods after a change that lasts, {cover}."
+        found["impacts_by_horizon"] = _finding(
+            "Impacts by horizon", note, _impacts, model, result, alpha, horizon
+        )
+    note = (
+        "Which effects the panel needs. A small p-value is evidence against the null. Hausman's "
+        "contrasts fixed with random unit effects, and the others are of the regression with no "
+        "lag. All assume errors of equal variance that are independent over time."
+    )
+    return found | {"panel_tests": _finding("Panel tests", note, _panel_tests, model, tested)}
+
+
+def _panel_tests(model: Model, wanted: bool) -> pd.DataFrame:
+    if model._design.dynamic:
+        raise InputError("These tests do not hold in a dynamic panel, and are left out.")
+    if not wanted:
+        raise InputError("The panel tests were not run. Ask for diagnostics to add them.")
+    return model.panel_tests().rename(columns={"pvalue": "p"}).dropna(axis=1, how="all")
 
 
 def _ratios(model: Model, result: Result, alpha: float) -> Finding:
@@ -138,16 +175,16 @@ def risks_of(
     return model.relative_risks(result, alpha, reference=reference)
 
 
-def _impacts(model: Any, result: Any, alpha: float) -> pd.DataFrame:
+def _impacts(model: Any, result: Any, alpha: float, horizon: Horizon = "short") -> pd.DataFrame:
     design = model._design
-    if model._spec.lag is None and not design.lagged:
+    if model._spec.lag is None and not design.lagged and horizon == "short":
         raise InputError("No term reaches other units, so each impact is the term's coefficient.")
-    if not len(wide := model.impacts(result, alpha)):
+    if not len(wide := model.impacts(result, alpha, horizon=horizon)):
         raise InputError("The model has no terms besides the intercept.")
     columns = {"estimate": "", "sd": "_sd", "lower": "_lower", "upper": "_upper"}
     rows = {
-        (term, kind): {name: wide.loc[term, kind + end] for name, end in columns.items()}
-        for term in wide.index
+        (*label, kind): {name: row[kind + end] for name, end in columns.items()}
+        for label, (_, row) in zip(wide.index.to_frame().to_numpy(), wide.iterrows(), strict=True)
         for kind in ("direct", "indirect", "total")
     }
     return pd.DataFrame.from_dict(rows, "index")
@@ -163,14 +200,15 @@ def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:
 
 
 def term_tables(model: Model, result: Result, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
-    """The effects of each term such as car(area) or ar1(t), by its name."""
-    return {name: model.term_effects(result, name, alpha) for name in formula_terms(model._spec)}
+    """The effects of each term such as car(area) or ar1(t), and of units and periods, by name."""
+    names = [*effect_columns(model._spec), *formula_terms(model._spec)]
+    return {name: model.term_effects(result, name, alpha) for name in names}
 
 
 def with_levels(table: pd.DataFrame, model: Model, rows: pd.DataFrame) -> pd.DataFrame:
     """A table by row, opened by the columns that give each row's area or period."""
     names = dict.fromkeys(n for c in term_calls(model.formula) for n in (c.column, c.time) if n)
-    own = [n for n in names if n in rows and n not in (table.index.name, *table.columns)]
+    own = [n for n in names if n in rows and n not in (*table.index.names, *table.columns)]
     return pd.DataFrame(rows[own]).reindex(table.index).join(table) if own else table
 
 

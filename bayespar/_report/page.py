@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar import __version__, plots
-from bayespar._areas import areas_of
+from bayespar._areas import areas_of, effect_columns, last_weights
 from bayespar._models.model import Model
 from bayespar._models.results import Result
 from bayespar._report.figures import drawn, traces
@@ -25,13 +25,16 @@ from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
 from bayespar._weights.points import geometry_of
-from bayespar.plots._effects import intervals, is_field, periods_of, risk_map
+from bayespar.plots._common import period_name, periods_of
+from bayespar.plots._effects import intervals, is_field, risk_map
 from bayespar.plots._units import has_places
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_TERMS = 15
 _MOST_LINKS = 60_000
 _MOST_LEVELS = 12
+_MOST_PATHS = 6
+_HORIZONS = range(11)
 _DELTAS = "Dependence in two directions, inside the region where the model is valid."
 _MORAN = (
     "Residuals against their neighbours' residuals. The test's Moran's I can differ, because it "
@@ -66,14 +69,28 @@ def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
     return _finding(finding, chart)
 
 
+def _long_run(model: Model, result: Result, finding: Finding, alpha: float) -> str:
+    """The table, and the path towards it. An unstable system has the path alone."""
+    horizon = [*_HORIZONS, *["long"] * (finding.table is not None)]
+    chart = ""
+    if len(model._design.terms) <= _MOST_PATHS:
+        chart = drawn(
+            "Impacts by horizon.", plots.impacts, result, model, alpha=alpha, horizon=horizon
+        )
+    return _finding(finding, chart)
+
+
 def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
     """A term's effects: a field's on its map and by size, and a series' in order."""
     field = is_field(model, name)
     cover = f"{100 - 100 * alpha:g}%"
     note = f"Its effects, with {cover} intervals"
     note += f", on the scale of the {family.link} link." if (family := model._spec.family) else "."
+    fixed = [own.name for own in absorbed.classes] if (absorbed := model._spec.absorbed) else []
+    if name in fixed[1:]:
+        note += f" They are measured from {period_name(table.index[0])}."
     listed, half = table, _MOST_LEVELS // 2
-    if not field and table.index.dtype.kind == "f":
+    if not field and table.index.dtype.kind == "f" and len(table) > _MOST_LEVELS:
         listed = table.iloc[:: len(table) // 10].rename(index="{:.4g}".format)
     elif len(table) > _MOST_LEVELS:
         ranked = table.sort_values("mean", ascending=False)
@@ -89,7 +106,10 @@ def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
         if areas is not None and geometry_of(model._design.frame) is not None:
             empty = len(np.unique(areas.codes)) < areas.weights.n
             caption += " Areas without rows have no shapes, and are not drawn." * empty
-        figures.insert(0, drawn(caption, plots.choropleth, effects, model, centre=0.0))
+        # The first fixed effects hold the intercept, so zero is no centre for them.
+        centre = effects.mean() if name in fixed else 0.0
+        caption += " Colours diverge from their mean." * (name in fixed)
+        figures.insert(0, drawn(caption, plots.choropleth, effects, model, centre=centre))
     listing = as_html(listed.rename_axis(columns=", ".join(table.index.names)))
     return f"<h3>{escape(name)}</h3>{_notes([note])}{_row(listing, *figures)}"
 
@@ -132,6 +152,8 @@ def _maps(model: Model, result: Result) -> str:
         first = drawn("Fitted values.", plots.fitted, result, model)
     areas = areas_of(model._spec)
     note = "Each area shows the mean of its rows." if areas is not None else ""
+    if areas is None and model._design.panel is not None:
+        note = "Each unit shows its mean over the periods, or the one period that the scale names."
     return _notes([note]) + _row(
         first,
         drawn("Residuals: observed less fitted.", plots.residuals, result, model),
@@ -158,15 +180,22 @@ def render(
         sections[ratios.title] = _finding(ratios, "")
     if (risks := risks_of(model, result, alpha, reference)) is not None:
         sections["Relative risks"] = _risks(model, risks, alpha)
-    if terms := term_tables(model, result, alpha):
-        sections["Terms"] = "".join(_term(model, *term, alpha) for term in terms.items())
-    sections["Impacts"] = _impacts(model, result, findings["impacts"], alpha)
+    for name, table in term_tables(model, result, alpha).items():
+        section = "Effects" if name in effect_columns(model._spec) else "Terms"
+        sections[section] = sections.get(section, "") + _term(model, name, table, alpha)
+    sections[findings["impacts"].title] = _impacts(model, result, findings["impacts"], alpha)
+    if long_run := findings.get("long_run_impacts"):
+        sections[long_run.title] = _long_run(model, result, long_run, alpha)
+    for finding in filter(None, map(findings.get, ("impacts_by_horizon", "panel_tests"))):
+        sections[finding.title] = _finding(finding, "")
     scatter = drawn(_MORAN, plots.moran, result, model, height=3.6)
     sections["Diagnostics"] = _finding(findings["diagnostics"], scatter)
     sections["Maps"] = _maps(model, result)
     if model.weights is not None:
-        facts = _facts(describe_weights(model.weights).items())
-        legible = model.weights.sparse.nnz <= _MOST_LINKS
+        weights, period = last_weights(model.weights)
+        when = {} if period is None else {"Period": f"{period_name(period)}; others may differ"}
+        facts = _facts((when | describe_weights(weights)).items())
+        legible = weights.sparse.nnz <= _MOST_LINKS
         graph = drawn(_LINKS, plots.neighbours, model) if legible else ""
         sections["Weights"] = _row(facts, graph)
     if not fit:

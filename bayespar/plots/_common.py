@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._errors import InputError
+from bayespar._design.calls import on_map
+from bayespar._errors import InputError, examples
+from bayespar._models.model import Model
 from bayespar._models.results import uncertainty
 from bayespar._results.fit import Fit
 from bayespar._weights.ids import locate
@@ -76,3 +78,26 @@ def by_unit(values: Any, ids: pd.Index) -> np.ndarray:
             f"Give a Series indexed by id, or {len(ids):,} numbers, one for each unit."
         )
     return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def periods_of(model: Model) -> pd.Series | None:
+    """Each row's period, in a panel or if a field changes in time."""
+    if (design := model._design).panel is not None:
+        return pd.Series(design.ids.get_level_values(1), design.ids)
+    time = next((call.time for call in on_map(model.formula) if call.time), None)
+    return None if time is None else design.frame[time]
+
+
+def in_period(values: pd.Series, model: Model, period: object) -> pd.Series:
+    """Values by row, with those of other periods missing and the period in their name."""
+    if period is None:
+        return values
+    if (periods := periods_of(model)) is None or not (own := periods == period).any():
+        known = "Leave it out" if periods is None else f"Use one of {examples(periods.unique())}"
+        raise InputError(f"No row of a field in time or a panel has period={period!r}. {known}.")
+    return values.where(own).rename(f"{values.name}, {period_name(period)}")
+
+
+def period_name(period: object) -> str:
+    """A date is written without its midnight."""
+    return str(period).removesuffix(" 00:00:00")

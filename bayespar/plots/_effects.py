@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayespar._areas import effect_columns
 from bayespar._design.calls import on_map
-from bayespar._errors import InputError, choose, examples
+from bayespar._errors import choose
 from bayespar._models.model import Model
 from bayespar._models.results import Result
-from bayespar.plots._common import COLOURS, GUIDE, axes, model_of, plain
+from bayespar.plots._common import COLOURS, GUIDE, axes, in_period, model_of, period_name, plain
 from bayespar.plots._maps import choropleth
 
 if TYPE_CHECKING:
@@ -41,11 +42,14 @@ def intervals(table: pd.DataFrame, *, ranked: bool, ax: "Axes") -> None:
     ax.axhline(0, **GUIDE)
     if not curve:
         ticks = at[:0] if ranked else at[:: -(-len(at) // 6)]
-        ax.set_xticks(ticks, [plain(level) for level in table.index[ticks]])
+        ax.set_xticks(ticks, [plain(period_name(level)) for level in table.index[ticks]])
     ax.set(xlabel=f"{name}, by size of effect" if ranked else name, ylabel="Effect")
 
 
 def is_field(model: Model, term: str) -> bool:
+    """Whether the term's levels are places or groups, which have no order of their own."""
+    if term in effect_columns(model._spec):
+        return (panel := model._design.panel) is None or term != panel.periods.name
     return term.partition("(")[0].strip() in {
         "field",
         *(call.kind for call in on_map(model.formula)),
@@ -60,17 +64,14 @@ def effects(
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A term's effects and intervals: the curve of "s(x)", a series in order, a field by size."""
+    """A term's effects and intervals: the curve of "s(x)", a series in order, a field by size.
+
+    The name of a panel's unit or period, or of a column in `absorb`, gives its effects.
+    """
     model = model_of(result, model)
     table, ax = model.term_effects(result, term, alpha), axes(ax)
     intervals(table, ranked=is_field(model, term), ax=ax)
     return ax
-
-
-def periods_of(model: Model) -> pd.Series | None:
-    """Each row's period, if a field changes in time."""
-    time = next((call.time for call in on_map(model.formula) if call.time), None)
-    return None if time is None else model._design.frame[time]
 
 
 def risk_map(
@@ -86,22 +87,13 @@ def risk_map(
     choose(
         "column", column, [name for name in _LABELS if name in table], "not there for this model"
     )
-    values, periods = table[column], periods_of(model)
     label = _LABELS[column].format(table.attrs["threshold"])
-    if period is not None:
-        if periods is None or not (own := periods == period).any():
-            known = (
-                "Leave it out" if periods is None else f"Use one of {examples(periods.unique())}"
-            )
-            raise InputError(f"No row of a field in time has period={period!r}. {known}.")
-        values, label = values.where(own), f"{label}, {period}"
+    values = in_period(table[column].rename(label), model, period)
     if column.endswith("exceedance"):
-        return choropleth(
-            values.rename(label), model, coords=coords, centre=0.5, limits=(0, 1), ax=ax
-        )
+        return choropleth(values, model, coords=coords, centre=0.5, limits=(0, 1), ax=ax)
     reach = float(np.exp(np.quantile(np.abs(np.log(table[column])), 0.995)))
     limits = None if period is None or reach <= 1 else (1 / reach, reach)
-    return choropleth(values.rename(label), model, coords=coords, centre=1.0, limits=limits, ax=ax)
+    return choropleth(values, model, coords=coords, centre=1.0, limits=limits, ax=ax)
 
 
 def risks(
@@ -118,7 +110,7 @@ def risks(
     """A map of `Model.relative_risks`, on a log scale about 1.
 
     `column` is "risk", "adjusted", "risk_exceedance" or "adjusted_exceedance". `period` picks one
-    of a field in time. An area with several rows shows their mean.
+    of a panel or a field in time. An area with several rows shows their mean.
     """
     model = model_of(result, model)
     table = model.relative_risks(result, threshold=threshold, reference=reference)

@@ -6,13 +6,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._areas import areas_of
+from bayespar._areas import areas_of, effect_columns, last_rows, last_weights
 from bayespar._errors import InputError
 from bayespar._precision.dcar import sectors
 from bayespar._results.fit import Fit
 from bayespar._spec.options import Options
 from bayespar._weights import Points, as_weights, bearings
-from bayespar.plots._common import MANY, axes, colours, model_of, plain, residuals_of
+from bayespar.plots._common import (
+    MANY,
+    axes,
+    colours,
+    in_period,
+    model_of,
+    period_name,
+    plain,
+    residuals_of,
+)
 from bayespar.plots._units import mapped, placed
 
 
@@ -68,6 +77,7 @@ def choropleth(
 
     A model whose rows lie in areas, as with `car(area)`, is mapped by area. Its `values` and
     `coords` may be by area, as `term_effects` gives them, or by row, and are then averaged.
+    A panel is mapped by unit in the same way. Fixed effects from `term_effects` can be mapped.
     """
     from matplotlib import colormaps
     from matplotlib.colors import FuncNorm, LogNorm, Normalize, TwoSlopeNorm
@@ -136,23 +146,36 @@ def choropleth(
     return ax
 
 
-def fitted(result: Any, model: Any = None, *, coords: Any = None, ax: Any = None) -> Any:
-    """A map of the fitted values: the trend plus what the neighbours add to it."""
+def fitted(
+    result: Any, model: Any = None, *, period: object = None, coords: Any = None, ax: Any = None
+) -> Any:
+    """A map of the fitted values: the trend plus what the neighbours add to it.
+
+    A panel shows each unit's mean over the periods, or one `period`.
+    """
     model = model_of(result, model)
     design = model._design
     values = design.y - residuals_of(result, model)
     named = pd.Series(values, design.ids, name=f"Fitted {design.response}")
-    return choropleth(named, model, coords=coords, ax=ax)
+    return choropleth(in_period(named, model, period), model, coords=coords, ax=ax)
 
 
-def residuals(result: Any, model: Any = None, *, coords: Any = None, ax: Any = None) -> Any:
-    """A map of the response less its fitted values, red above zero and blue below."""
+def residuals(
+    result: Any, model: Any = None, *, period: object = None, coords: Any = None, ax: Any = None
+) -> Any:
+    """A map of the response less its fitted values, red above zero and blue below.
+
+    A panel shows each unit's mean over the periods, or one `period`. Effects of the units take up
+    those means, so with them the default is the last period.
+    """
     model = model_of(result, model)
-    design = model._design
+    design, panel = model._design, model._design.panel
     named = pd.Series(
         residuals_of(result, model), design.ids, name=f"Residual of {design.response}"
     )
-    return choropleth(named, model, coords=coords, centre=0.0, ax=ax)
+    if period is None and panel is not None and panel.units.name in effect_columns(model._spec):
+        period = panel.periods[panel.period_codes[named.notna()].max()]
+    return choropleth(in_period(named, model, period), model, coords=coords, centre=0.0, ax=ax)
 
 
 def _links(ax: Any, start: np.ndarray, end: np.ndarray, **style: Any) -> None:
@@ -176,12 +199,14 @@ def neighbours(
 
     `source` is a model, a fit, or `Weights` with `coords`. The sectors are those of `DCAR`, in
     degrees anticlockwise from east. The default is the model's own, or else two.
+    Weights that change by period are those of the last.
     """
     model = source.model if isinstance(source, Fit) else source
     model = model if hasattr(model, "_spec") else None
     weights = as_weights(source) if model is None else model.weights
     if weights is None:
         raise InputError("This model has no weights, so it has no neighbours to draw.")
+    weights, period = last_weights(weights)
     options = Options() if model is None else model._spec.options
     areas = None if model is None else areas_of(model._spec)
     shown, points, shapes = placed(model, coords, weights.ids, areas)
@@ -190,7 +215,10 @@ def neighbours(
     if measured is None or coords is not None:
         angles = bearings(points, pairs.row, pairs.col)
     else:
-        angles = bearings(measured, shown[pairs.row], shown[pairs.col])
+        rows = shown
+        if model is not None and areas is None and (panel := model._design.panel) is not None:
+            rows = last_rows(panel)[panel.units.get_indexer(weights.ids)]
+        angles = bearings(measured, rows[pairs.row], rows[pairs.col])
     directed = ~np.isnan(angles)
     start, end = points.xy[pairs.row[directed]], points.xy[pairs.col[directed]]
     sector, labels = sectors(
@@ -215,6 +243,8 @@ def neighbours(
     legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
     if lost := weights.n - len(shown):
         legend.set_title(f"Not drawn: {lost:,} of {weights.n:,} areas, which have no rows")
+    elif period is not None:
+        legend.set_title(f"Links in {plain(period_name(period))}")
     # A legend wider than a narrow panel would otherwise squeeze the map to nothing.
     legend.set_in_layout(ax.get_position().width > 0.4)
     for handle in legend.legend_handles:

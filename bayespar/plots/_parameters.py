@@ -1,16 +1,23 @@
 """Plots of what was estimated."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri
 
+from bayespar._analysis.horizons import Horizon
 from bayespar._errors import InputError
 from bayespar._logdet.region import directions, largest
 from bayespar._models.results import uncertainty
 from bayespar._precision import Directional
 from bayespar._results.fit import Fit, normal_quantile
-from bayespar.plots._common import COLOURS, GUIDE, at_ml, axes, model_of, plain
+from bayespar.plots._common import COLOURS, GUIDE, at_ml, axes, colours, model_of, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = {"direct": "o", "indirect": "s", "total": "D"}
 
 
 def _fixed(result: object) -> tuple[str, ...]:
@@ -64,32 +71,81 @@ def profile(
 
 
 def impacts(
-    result: Any, model: Any = None, *, terms: Any = None, alpha: float = 0.05, ax: Any = None
+    result: Any,
+    model: Any = None,
+    *,
+    terms: Any = None,
+    alpha: float = 0.05,
+    horizon: Horizon = "short",
+    ax: Any = None,
 ) -> Any:
-    """The average direct, indirect and total impacts of `terms`, with 1 - alpha intervals."""
+    """The average direct, indirect and total impacts of `terms`, with 1 - alpha intervals.
+
+    In a dynamic panel, `horizon` is that of `Model.impacts`. A list, such as
+    `[*range(11), "long"]`, draws their path: all three for one term, or the totals of several.
+    """
     model = model_of(result, model)
-    table = model.impacts(result, alpha)
-    wanted = list(table.index if terms is None else [terms] if isinstance(terms, str) else terms)
-    if not wanted or not set(wanted) <= set(table.index):
-        known = f"Choose among {', '.join(table.index)}." if len(table) else "Add a term to it."
+    table = model.impacts(result, alpha, horizon=horizon)
+    names = list(table.index.unique(-1))
+    wanted = list(names if terms is None else [terms] if isinstance(terms, str) else terms)
+    if not wanted or not set(wanted) <= set(names):
+        known = f"Choose among {', '.join(names)}." if names else "Add a term to it."
         raise InputError(f"The formula has no such terms with impacts. {known}")
-    table, rows, own = table.loc[wanted], np.arange(len(wanted)), ax is None
-    ax = axes(ax)
-    if own:
-        ax.figure.set_figheight(min(1.6 + 0.6 * len(rows), 40))
-    for k, (kind, marker) in enumerate({"direct": "o", "indirect": "s", "total": "D"}.items()):
+    response = plain(model._design.response)
+    if table.attrs["scale"] != "response":
+        response += f" ({table.attrs['scale']} scale)"
+    label = f"on {response}, with {100 - 100 * alpha:g}% intervals"
+    own, ax = ax is None, axes(ax)
+    if table.index.nlevels > 1:
+        _paths(table, wanted, ax)
+        what = f"Impact of {plain(wanted[0])}" if len(wanted) == 1 else "Total impact"
+        ax.set(xlabel="Periods after a lasting change", ylabel=f"{what}\n{label}")
+    else:
+        if own:
+            ax.figure.set_figheight(min(1.6 + 0.6 * len(wanted), 40))
+        _side_by_side(table.loc[wanted], ax)
+        runs = {"short": "Short-run impact", "long": "Long-run impact"}
+        what = runs.get(str(horizon), f"Impact at horizon {horizon}")
+        ax.set_xlabel(f"{what if model._design.dynamic else 'Impact'} {label}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _side_by_side(table: pd.DataFrame, ax: "Axes") -> None:
+    rows = np.arange(len(table))
+    for k, (kind, marker) in enumerate(_MARKERS.items()):
         height = rows + 0.22 * (k - 1)
         ax.hlines(height, table[f"{kind}_lower"], table[f"{kind}_upper"], color=COLOURS[k])
         ax.plot(table[kind], height, marker, color=COLOURS[k], markersize=5, label=kind)
     ax.axvline(0, **GUIDE)
-    ax.set_yticks(rows, [plain(term) for term in wanted])
+    ax.set_yticks(rows, [plain(term) for term in table.index])
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    response = plain(model._design.response)
-    if table.attrs["scale"] != "response":
-        response += f" ({table.attrs['scale']} scale)"
-    ax.set_xlabel(f"Impact on {response}, with {100 - 100 * alpha:g}% intervals")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    return ax
+
+
+def _paths(table: pd.DataFrame, terms: list[str], ax: "Axes") -> None:
+    """Lines in bands over the numbered horizons. The long run stands apart, on the right."""
+    lines = {plain(term): (term, "total") for term in terms}
+    if len(terms) == 1:
+        lines = {kind: (terms[0], kind) for kind in _MARKERS}
+    named = {"short": 0, "long": np.inf}
+    steps = np.array([named.get(h, h) for h in table.index.get_level_values(0)], float)
+    finite = np.unique(steps[np.isfinite(steps)])
+    last = finite.max(initial=0)
+    far = last + 0.3 * max(last, 1)
+    for k, (label, colour) in enumerate(zip(lines, colours(len(lines)), strict=True)):
+        term, kind = lines[label]
+        rows = table[[kind, f"{kind}_lower", f"{kind}_upper"]].set_axis(steps)
+        rows = rows[table.index.get_level_values(1) == term].sort_index()
+        path, limit = rows[rows.index < np.inf], rows[rows.index == np.inf].to_numpy()
+        ax.fill_between(path.index, *path.to_numpy().T[1:], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(path[kind], f"{_MARKERS[kind]}-", color=colour, markersize=3, label=label)
+        at = np.full(len(limit), far * (1 + 0.06 * ((k + 0.5) / len(lines) - 0.5)))
+        ax.vlines(at, limit[:, 1], limit[:, 2], color=colour)
+        ax.plot(at, limit[:, 0], _MARKERS[kind], color=colour, markersize=5)
+    ticks = {step: f"{step:g}" for step in finite[:: 1 + len(finite) // 9]}
+    ticks |= {far: "long run"} if np.isinf(steps).any() else {}
+    ax.set_xticks(list(ticks), list(ticks.values()))
+    ax.axhline(0, **GUIDE)
 
 
 def _outline(errors: Directional, inside: np.ndarray, pair: list[int]) -> np.ndarray:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayespar._areas import areas_of
+from bayespar._design.panel import stack
 from bayespar._errors import InputError
 from bayespar._results.fit import normal_quantile
-from bayespar._weights import align, as_weights, scaled
+from bayespar._weights import Stacked, align, as_weights, scaled
 from bayespar.plots._common import (
     COLOURS,
     GUIDE,
@@ -21,7 +22,7 @@ from bayespar.plots._common import (
     plain,
     residuals_of,
 )
-from bayespar.plots._units import by_area
+from bayespar.plots._units import by_area, is_of_pairs
 
 
 def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None) -> Any:
@@ -30,6 +31,7 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
     z is the centred residuals of a result, or any Series by id together with `weights`. Those are
     row-standardised; the default is the model's own W. n counts the units that have neighbours.
     If that W links areas, z is each area's sum of residuals over the root of its number of rows.
+    A panel has a point for each row, whose neighbours are those of its own period.
     """
     raw = isinstance(result, pd.Series | np.ndarray | list)
     model = None if raw and model is None else model_of(result, model)
@@ -45,6 +47,15 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
     elif areas is not None:
         z = areas.totals(residuals_of(result, model)).to_numpy()
         name = f"Sum of residuals / √rows, by {areas.columns[0]}"
+    elif model is not None and (panel := model._design.panel) is not None:
+        if raw and not is_of_pairs(result, panel):
+            if isinstance(weights, Stacked):
+                raise InputError("The links change by period. Pass one period's as weights=.")
+            weights = align(weights, panel.units)
+        elif not isinstance(weights, Stacked):
+            weights = stack([weights] * len(panel.periods), panel, "drop")
+        z = by_unit(result, weights.ids) if raw else residuals_of(result, model)
+        name = f"{name} in each {panel.periods.name}" if isinstance(weights, Stacked) else name
     else:
         if model is not None:
             weights = align(weights, model._design.ids)

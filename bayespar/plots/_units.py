@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespar._areas import Areas, areas_of, field_areas, places_by_area
+from bayespar._areas import Areas, areas_of, field_areas, places_by_area, unit_places
+from bayespar._design.panel import Panel
 from bayespar._design.places import places
 from bayespar._errors import InputError
 from bayespar._models.model import Model
@@ -33,6 +34,8 @@ def areas_for(values: object, model: Model | None) -> Areas | None:
         return None
     if model._design.weights is None:
         return areas
+    if model._design.panel is not None:
+        return None
     # The rows are the units, but a field's table names them by the weights' own ids.
     named = isinstance(values, pd.Series) and values.index.name in areas.columns
     return areas if named and len(np.unique(areas.codes)) == len(areas.codes) else None
@@ -45,6 +48,8 @@ def _is_of_rows(given: object, model: Model, areas: Areas) -> bool:
         count = len(given.xy if isinstance(given, Points) else np.atleast_1d(np.asarray(given)))
         return count == len(design.ids)
     index = given.index
+    if design.panel is not None:
+        return index.nlevels > 1
     if index.name in areas.columns:
         return False
     if index.name is not None and index.name in (design.ids.name, areas.weights.ids.name):
@@ -102,6 +107,8 @@ def placed(model: Model | None, coords: object, ids: pd.Index, areas: Areas | No
         if not (isinstance(coords, tuple | list) and all(isinstance(c, str) for c in coords)):
             positions, coords = _area_places(model, areas, coords)
         model, ids = None, areas.ids[positions]
+    elif model is not None and model._design.panel is not None:
+        coords, model = unit_places(model._spec, coords), None
     if (found := places(model, coords, ids)) is None:
         raise InputError(
             'The units\' places are needed. Pass coords=data[["x", "y"]] or a GeoDataFrame.'
@@ -120,16 +127,56 @@ def has_places(model: Model) -> bool:
     return points is not None or geometry_of(model._design.frame) is not None
 
 
+def is_of_pairs(values: object, panel: Panel) -> bool:
+    """Whether values are given for a panel's rows, and not for its units."""
+    if isinstance(values, pd.Series):
+        return values.index.nlevels > 1
+    return np.shape(np.asarray(values)) == panel.unit_codes.shape
+
+
+def _by_panel_unit(values: ArrayLike, panel: Panel) -> tuple[np.ndarray, str]:
+    """One number for each unit, and what the label must add if its periods were averaged."""
+    if not is_of_pairs(values, panel):
+        return by_unit(values, panel.units), ""
+    rows = by_unit(values, panel.pairs)
+    means = pd.Series(rows).groupby(panel.unit_codes).mean().to_numpy()
+    if np.bincount(panel.unit_codes, ~np.isnan(rows)).max() == 1:
+        return means, ""
+    if np.nanmax(np.abs(means)) < 1e-9 * np.nanmax(np.abs(rows)):
+        raise InputError(
+            "These values average zero in every unit, as residuals do under unit effects. Map one "
+            f"period, as in values.xs({panel.periods[-1]}, level=1)."
+        )
+    return means, f"mean over {panel.periods.name}"
+
+
+def _spread_effects(values: ArrayLike, model: Model) -> ArrayLike:
+    """Values by the levels of an absorbed column, given to each level's rows. Others stay."""
+    design, absorbed = model._design, model._spec.absorbed
+    if not isinstance(values, pd.Series) or (name := values.index.name) is None:
+        return values
+    if design.panel is not None and name == design.panel.periods.name:
+        raise InputError(f"These values are by {name}, which has no place. Use plots.effects.")
+    for own in absorbed.classes if absorbed and name not in design.ids.names else ():
+        if own.name == name:
+            return pd.Series(by_unit(values, own.levels)[own.codes], design.ids)
+    return values
+
+
 def mapped(
     values: ArrayLike, model: Model | None, coords: object, ids: pd.Index
 ) -> tuple[np.ndarray, Placed, str]:
     """The numbers to draw, their places, and what the label must add if rows were averaged."""
+    values = values if model is None else _spread_effects(values, model)
     if (areas := areas_for(values, model)) is not None and model is not None:
         numbers, averaged = by_area(values, model, areas)
         found = placed(model, coords, ids, areas)
         return numbers[found.positions], found, f"mean by {areas.columns[0]}" * averaged
+    if model is not None and (panel := model._design.panel) is not None:
+        numbers, label = _by_panel_unit(values, panel)
+        return numbers, placed(model, coords, panel.units, None), label
     numbers, found = by_unit(values, ids), placed(model, coords, ids, None)
-    if model is None or not model._spec.terms:
+    if model is None or not model._spec.all_terms:
         return numbers, found, ""
     # Repeated measures of one place would hide all but the last.
     xy, first, codes = np.unique(found.points.xy, True, True, axis=0)
