@@ -33,11 +33,11 @@ def run(args: Namespace) -> Answer:
             "give only saved .nc files."
         )
     else:
-        results = {}
-        for name, model in build_models(args, args.files[0])[1].items():
+        results, (data, models) = {}, build_models(args, args.files[0])
+        for name, model in models.items():
             if args.sample:
                 say(f"Sampling {name}.")
-            results[name] = estimate(args, model)
+            results[name] = estimate(args, model, data)
     table = bayespar.compare(results)
     record = {"best": table.index[0], "models": table}
     converged = all(r.converged for r in results.values() if isinstance(r, bayespar.Fit))

@@ -14,6 +14,7 @@ from bayespar._report.findings import (
     estimates,
     further,
     has_rates,
+    of_panel,
     risks_of,
     term_tables,
     tests_are_quick,
@@ -28,8 +29,10 @@ from bayespar.cli.outputs import Answer, require_shapes, with_shapes
 
 
 def run(args: Namespace) -> Answer:
-    if not (calls := term_calls(args.formula)):
-        refuse_flags(args, ("term_effects",), "needs a term such as car(area) or ar1(t)")
+    calls = term_calls(args.formula)
+    if not (calls or args.absorb or args.effects not in (None, "pooled")):
+        reason = "needs a term such as car(area) or ar1(t), or --effects or --absorb"
+        refuse_flags(args, ("term_effects",), reason)
     # A term is the dependence that was asked for, so no lag is added to it unasked.
     args.model = args.model or ["ols" if calls else "lag"]
     if len(args.model) > 1:
@@ -41,17 +44,20 @@ def run(args: Namespace) -> Answer:
         refuse_flags(
             args, ("reference",), "is for the risks of counts with effects, in --output or --report"
         )
-    result = estimate(args, model)
+    result = estimate(args, model, data)
     usual = tests_are_quick(model, patient=bool(args.report))
     tested = usual if args.diagnostics is None else args.diagnostics
     summary = estimates(model, result, args.alpha)
     findings = further(model, result, args.alpha, tested)
+    findings |= of_panel(model, result, args.alpha, args.diagnostics is not False, args.horizon)
     texts = [repr(summary)]
-    for finding in findings.values():
+    for name, finding in findings.items():
         if finding.table is not None:
             texts.append(
                 f"{finding.title}\n{as_text(finding.table)}\n{textwrap.fill(finding.note, 78)}"
             )
+        elif name in ("long_run_impacts", "impacts_by_horizon"):
+            texts.append(f"{finding.title}\n{textwrap.fill(finding.note, 78)}")
     if args.sample:
         texts.append("Priors\n" + repr(model.priors))
 
@@ -62,7 +68,8 @@ def run(args: Namespace) -> Answer:
         units = by_unit(model, result, args.alpha)
         if (risks := risks_of(model, result, args.alpha, args.reference)) is not None:
             units = units.join(risks)
-        units = with_shapes(with_levels(units, model, data), data, args.output)
+        rows = model._design.frame if args.time else data
+        units = with_shapes(with_levels(units, model, rows), rows, args.output)
         files[args.output] = lambda path: write_table(units, path)
     terms = term_tables(model, result, args.alpha) if args.json or args.term_effects else {}
     if args.term_effects:
@@ -112,7 +119,7 @@ def _of_posterior(model: Any, table: Any) -> dict[str, Any]:
     with collecting_warnings():
         try:
             fit = model.fit()
-            llf = fit.llf if fit.converged else None
+            llf = fit.llf if fit.converged and not model._spec.adjusted else None
         except InputError:
             llf = None
     return dict(table.set_axis(names, axis=1).items()) | {"llf": llf, "method": "posterior"}

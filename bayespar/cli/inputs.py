@@ -105,11 +105,11 @@ def read_inputs(
             weights = found[name]
         elif areas and name == "weights":
             assert data is not None
-            weights = _area_weights(args, of_areas, source, data, areas)
+            weights = area_weights(args, of_areas, source, data, areas)
         elif name not in files:
             weights = build_weights(args, source, data)
         else:
-            weights = files[name] if data is None else _matched(args, files[name], source, data)
+            weights = files[name] if data is None else matched(args, files[name], source, data)
         found[name] = both_ways(args, weights)
     return data, found
 
@@ -142,7 +142,7 @@ def read_data(
     options = given(args, READING)
     if options.get("sep") in ("tab", "\\t"):
         options["sep"] = "\t"
-    flags = given(args, ("formula", "case_weights", "trials", "order", "times")).values()
+    flags = given(args, ("formula", "case_weights", "trials", "order", "times", "time")).values()
     used = {
         tidy(n).casefold() for n in [*names_in(" + ".join(flags)), *flags, *(args.coords or ())]
     }
@@ -301,13 +301,13 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
     places = coordinates(args, data) if args.coords else data
     options = given(args, ("geographic", *_OWN_FLAGS.get(rule, ())))
     if rule == "earlier":
-        return Weights.earlier(places, _times(data, options.pop("times")), number, **options)
+        return Weights.earlier(places, read_times(data, options.pop("times")), number, **options)
     if rule == "delaunay":
         return Weights.delaunay(places, **options)
     return (Weights.knn if rule == "knn" else Weights.distance)(places, number, **options)
 
 
-def _times(data: pd.DataFrame, name: str) -> pd.Series:
+def read_times(data: pd.DataFrame, name: str) -> pd.Series:
     """The column of `--times`. Text is read as dates only in ISO 8601, which has one meaning."""
     values = data[provide(data, name)]
     if values.dtype != "str":
@@ -333,7 +333,7 @@ def _by_position(weights: Weights, data: pd.DataFrame) -> Weights:
     return Weights(weights, data.index)
 
 
-def _matched(args: Namespace, weights: Weights, source: str, data: pd.DataFrame) -> Weights:
+def matched(args: Namespace, weights: Weights, source: str, data: pd.DataFrame) -> Weights:
     """A file's weights in the table's order, by position only where the file or the user says."""
     name, key = Path(source).name, weights.ids.name
     if weights.positional:
@@ -361,7 +361,7 @@ def _matched(args: Namespace, weights: Weights, source: str, data: pd.DataFrame)
     return align(weights, data.index)
 
 
-def _area_weights(
+def area_weights(
     args: Namespace, file: Weights | None, source: str, data: pd.DataFrame, columns: Sequence[str]
 ) -> Weights:
     """Weights between the areas that these columns name: a file's, or those of a rule."""
@@ -382,7 +382,7 @@ def _area_weights(
         return (
             build_weights(args, source, table)
             if file is None
-            else _matched(args, file, source, table)
+            else matched(args, file, source, table)
         )
     if file is None:
         return build_weights(args, source, _area_table(args, data[own.notna()], own.dropna()))

@@ -28,6 +28,9 @@ _PHRASES = {
     "use geographic=False": "use --planar",
     "geographic=True": "--geographic",
     'coords=("x", "y")': "--coords X,Y",
+    "with time=": "with --time",
+    "Leave time= out": "Leave --time out",
+    "id= and time=": "--id and --time",
     "Pass weights=": "Give --weights",
     "Pass weights": "Give --weights",
     "OLS, SpatialError, SpatialLag or CAR": "--model ols, error, lag or car",
@@ -40,6 +43,13 @@ _PHRASES = {
     "raise tune": "raise --tune",
     "load again with formula=": "run again with --formula",
     'missing="drop"': "--drop-missing",
+    "dynamic=True": "--dynamic",
+    "to dates with pandas.to_datetime(..., format=...), or to ordered categories": (
+        "or to dates such as 2024-01-31"
+    ),
+    "with weights.subset(...) of them": "and add --subset",
+    "see Weights.earlier": "use --weights earlier:K",
+    "Give a number of periods as the horizon.": "Give --horizon a number of periods.",
 }
 _FLAGS = {
     name: "--" + name.replace("_", "-")
@@ -50,6 +60,7 @@ _FLAGS = {
         *("method", "draws", "chains", "tune", "target_accept", "alpha", "priors", "family"),
         *("threshold", "per_group", "covariance", "eigenvectors", "group_errors", "fixed"),
         *("trials", "errors", "weights", "order", "group_weights", "kind", "snap", "window"),
+        *("effects", "absorb", "dynamic", "period_weights", "groups", "bandwidth", "horizon"),
     )
 } | {"random_seed": "--seed"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
@@ -63,7 +74,7 @@ def in_flags(message: str) -> str:
 
     def flag(found: re.Match[str]) -> str:
         value = found[2] or found[3] or ""
-        if re.fullmatch(r"""(["'])[\w.,]+\1""", value) and value[1:-1] not in ".,":
+        if re.fullmatch(r"""(["'])[\w.,][\w.,-]*\1""", value) and value[1:-1] not in ".,":
             value = value[1:-1]
         # A value that starts with a dash would be taken for another flag.
         joint = "=" if value.strip("'\"").startswith("-") else " "

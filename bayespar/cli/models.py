@@ -27,13 +27,15 @@ from bayespar.cli.inputs import (
     read_inputs,
     refuse_flags,
 )
+from bayespar.cli.panels import period_weights, read_panel
 from bayespar.cli.parser import DURBIN_MODELS, MODELS
 
 _LATTICE = ("case_weights", "family", "trials", "censored", "logdet")
 _SECTORS = ("directions", "rotation", "region")
-_OWN = dict.fromkeys(MODELS, _LATTICE) | {
-    "sac": (*_LATTICE, "error_weights"),
-    "dcar": (*_LATTICE, *_SECTORS),
+_PANEL = ("time", "effects", "dynamic", "period_weights", "absorb")
+_OWN = dict.fromkeys(MODELS, (*_LATTICE, *_PANEL)) | {
+    "sac": (*_LATTICE, *_PANEL, "error_weights"),
+    "dcar": (*_LATTICE, *_PANEL, *_SECTORS),
     "multilevel": (
         *_LATTICE,
         *("errors", "order", "per_group", "covariance", "eigenvectors"),
@@ -53,12 +55,17 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
     shared["missing"] = _missing(args)
     data, weights = _inputs(args, path, bases)
     provide_formula(data, args.formula)
+    for column in [*(args.absorb or ()), *given(args, ("groups",)).values()]:
+        provide(data, column)
+    shared |= {"id": args.id} if args.time else {}
+    by_period = {"period_weights": period_weights(args)} if args.period_weights else {}
     models = {}
     for name, base in bases.items():
         options: dict[str, Any] = dict(shared)
         options |= {
             key: weights.get(key, v) for key, v in given(args, _own_flags(args, base)).items()
         }
+        options |= by_period
         if str(options.get("trials")).isdecimal():
             options["trials"] = int(options["trials"])
         if "censored" in options:
@@ -85,6 +92,8 @@ def _inputs(
     """A lag, spatial errors and Durbin terms link the rows. Fields alone link their areas."""
     sources, columns = given(args, _WEIGHTS), area_columns(args.formula)
     on_rows = args.durbin or any(name not in ("ols", "multilevel") for name in bases)
+    if args.time:
+        return read_panel(args, path, sources, () if on_rows else columns)
     if not columns or not (on_rows or args.errors in (*SPATIAL, "dcar")):
         return read_inputs(args, path, sources, columns)
     remedy = (
@@ -110,9 +119,12 @@ def _bound(data: pd.DataFrame, word: str) -> str | float:
 
 
 def _missing(args: Namespace) -> str:
+    drop = args.drop_missing or "drop" in (args.missing or ())
     if "integrate" not in (args.missing or ()):
-        return "drop" if args.drop_missing else "raise"
-    refuse_flags(args, ("drop_missing",), "cannot be combined with --missing integrate. Keep one")
+        return "drop" if drop else "raise"
+    if drop:
+        flag = "--drop-missing" if args.drop_missing else "--missing drop"
+        raise InputError(f"{flag} cannot be combined with --missing integrate. Keep one.")
     return "integrate"
 
 
@@ -136,13 +148,22 @@ def _check_flags(args: Namespace, bases: set[str]) -> None:
     usable = {name for base in bases for name in _own_flags(args, base)}
     others = [name for names in _OWN.values() for name in names if name not in usable]
     refuse_flags(args, others, f"does not apply to --model {','.join(args.model)}. Leave it out")
+    if not args.time:
+        reason = "is for a panel. Name the periods' column with --time"
+        refuse_flags(args, ("effects", "dynamic", "period_weights"), reason)
+    if not args.dynamic:
+        refuse_flags(args, ("horizon",), "needs --dynamic")
+    for name, cov in (("groups", "cluster"), ("bandwidth", "driscoll-kraay")):
+        if args.cov != cov:
+            refuse_flags(args, (name,), f"needs --cov {cov}")
     if args.sample:
         refuse_flags(args, ("cov", "fixed"), "is for maximum likelihood. Leave it or --sample out")
     else:
         refuse_flags(args, _SAMPLING, "needs --sample")
         if args.method != "map":
             refuse_flags(args, ("priors", "prior"), "needs --sample or --method map")
-    if args.weights is None and (spatial := sorted(bases - {"ols", "multilevel"})):
+    linked = args.weights is not None or args.period_weights
+    if not linked and (spatial := sorted(bases - {"ols", "multilevel"})):
         raise InputError(
             f"--model {spatial[0]} needs --weights: a file, or a rule such as queen or knn:8."
         )
@@ -183,10 +204,14 @@ def _priors(args: Namespace) -> Any:
     return found
 
 
-def estimate(args: Namespace, model: Any) -> Any:
+def estimate(args: Namespace, model: Any, data: pd.DataFrame) -> Any:
     """A fit, or with `--sample` a posterior."""
     if not args.sample:
-        return model.fit(fixed=dict(args.fixed or ()), **given(args, ("cov", "method")))
+        options = given(args, ("cov", "method", "bandwidth"))
+        if args.groups:
+            rows = model._design.read_rows(data, None)[0] if args.time else data
+            options["groups"] = rows[args.groups]
+        return model.fit(fixed=dict(args.fixed or ()), **options)
     options = given(args, ("draws", "chains", "method", "tune", "target_accept"))
     return model.sample(random_seed=args.seed, **options)
 

@@ -54,6 +54,7 @@ class Answer:
 def check_outputs(args: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
     given = [getattr(args, name, None) or [] for name in _INPUTS]
+    given.append([path for _, path in getattr(args, "period_weights", None) or ()])
     inputs = [Path(p).expanduser() for g in given for p in ([g] if isinstance(g, str) else g)]
     targets: list[Path] = []
     for name, suffixes in _SUFFIXES.items():

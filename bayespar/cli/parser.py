@@ -20,6 +20,7 @@ MODELS = {
 DURBIN_MODELS = {"slx": "ols", "durbin": "lag", "durbin-error": "error"}
 _NAMES = (*MODELS, *DURBIN_MODELS)
 _TABLE = "a table: CSV, Excel, ODS, Parquet, Stata, SPSS, SAS or a map, perhaps zipped"
+_TIME = "the column of periods, as numbers or dates such as 2024-01-31"
 
 _EXAMPLES = {
     "": """\
@@ -37,7 +38,9 @@ _EXAMPLES = {
   bayespar fit areas.gpkg --formula "cases ~ x + offset(log(expected)) + bym2(area)" \\
       --weights queen --family poisson --sample --method laplace --report risks.html
   bayespar fit people.csv --formula "score ~ age + car(tract)" --weights tracts.gal \\
-      --method reml --term-effects tracts.csv""",
+      --method reml --term-effects tracts.csv
+  bayespar fit states.csv --formula "sales ~ price" --weights states.gal --id state \\
+      --time year --effects unit --dynamic --horizon 1,5""",
     "compare": """\
   bayespar compare tracts.gpkg --formula "crime ~ income" --weights queen --model car,dcar
   bayespar compare lag.nc error.nc""",
@@ -102,6 +105,26 @@ def _held(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not a name and a number, such as rho=0.9")
 
 
+def _names(text: str) -> list[str]:
+    if not all(names := [name.strip() for name in text.split(",")]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of columns, such as tract,year")
+    return names
+
+
+def _horizons(text: str) -> list[str | int]:
+    words = [word.strip() for word in text.split(",")]
+    if not all(word.isdecimal() or word in ("short", "long") for word in words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of horizons, such as 1,5,long")
+    return list(dict.fromkeys(int(word) if word.isdecimal() else word for word in words))
+
+
+def _period_file(text: str) -> tuple[str, str]:
+    period, _, path = text.partition("=")
+    if not (period.strip() and path):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a period and a file, as 1990=w.gal")
+    return period.strip(), path
+
+
 def _share(text: str) -> float:
     try:
         if 0 < float(text) < 1:
@@ -162,7 +185,8 @@ def _weights_flags(parser: argparse.ArgumentParser) -> None:
 def _table_flags(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "reading the table (detected unless given)")
     add("--missing", "VALUE", "a value that means none, such as -999; repeatable. The word "
-        "integrate keeps units that lack a response in the model", action="append")  # fmt: skip
+        "integrate keeps units that lack a response in the model, and drop is --drop-missing",
+        action="append")  # fmt: skip
     add("--text", "COL", "keep a column as text; repeatable", action="append")
     add("--decimal", "MARK", "the decimal mark: . or ,")
     add("--sep", "CHAR", "the separator, or the word tab")
@@ -205,6 +229,17 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--rotation", "DEGREES", "dcar: where the first starts, from east", type=float)
     add("--region", "NAME", "dcar: full (default) or box")
     add("--logdet", "NAME", "auto (default), eigen, sparse or stochastic")
+    add("--absorb", "A,B", "columns with a fixed effect for each level, which are not listed",
+        type=_names, action="extend")  # fmt: skip
+    add = _Group(parser, "panel, from a table with a row for each --id and period")
+    add("--time", "COL", _TIME)
+    add("--effects", "NAME", "pooled (default); fixed: unit, time or twoway; random or kkp")
+    add("--dynamic", None, "add the response of the period before, and its spatial lag")
+    add("--period-weights", "PERIOD=FILE", "in place of --weights, once for each period",
+        type=_period_file, action="append")  # fmt: skip
+    if not several:
+        add("--horizon", "H,...", "dynamic: also the impacts this many periods after a change",
+            type=_horizons)  # fmt: skip
     add = _Group(parser, 'multilevel, with a formula such as "y ~ x + (1 + x | site)"')
     add("--errors", "NAME", "iid (default), sar, car, lag, simar, ar1, ma1 or random_walk")
     add("--order", "COL", "the column that orders each group's series")
@@ -218,7 +253,8 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add(
         "--method",
         "NAME",
-        "ml (default), reml, map, ...; with --sample, nuts (default), exact or laplace",
+        "ml (default), reml, map, yu-de-jong-lee, ...; with --sample, nuts (default), exact or "
+        "laplace",
     )
     add(
         "--fixed",
@@ -227,7 +263,10 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
         type=_held,
         action="append",
     )
-    add("--cov", "NAME", "standard errors: observed (default), expected or robust")
+    add("--cov", "NAME", "standard errors: observed (default), expected, robust, cluster or "
+        "driscoll-kraay")  # fmt: skip
+    add("--groups", "COL", "cluster: the column of clusters (default: a panel's units)")
+    add("--bandwidth", "N", "driscoll-kraay: how many periods apart errors may depend", type=int)
     add("--priors", "NAME", "default or diffuse")
     add("--prior", "P", 'one prior, as "rho=Uniform(lower=0,upper=1)"; repeatable', action="append")
     _sampling_flags(add)
@@ -260,7 +299,7 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
         "report": ("--report", "write a self-contained .html page"),
         "save": ("--save", "write the model and its result to a .nc file"),
         "units": ("--output", "write each unit's results to a .csv, .tsv or .gpkg file"),
-        "terms": ("--term-effects", "write the effects of car(area), ar1(t), ... to .csv or .tsv"),
+        "terms": ("--term-effects", "write the effects of terms, units or periods to .csv or .tsv"),
         "links": ("--output", "write the weights to a .gal, .gwt, .mtx, .csv or .tsv file"),
     }
     files = [helps[name] for name in names if name in helps]
@@ -307,11 +346,12 @@ def build_parser() -> argparse.ArgumentParser:
     usage = "(FILE | DATA --weights W)"
     weights = command("weights", usage, "build, describe or convert weights")
     weights.add_argument("data", metavar="FILE", nargs="?", help=f"a weights file; or {_TABLE}")
+    _Group(weights, "panel")("--time", "COL", _TIME)
     _output_flags(weights, "links")
 
     predict = command("predict", "SAVED.nc [DATA]", "predict from a saved result")
     predict.add_argument("saved", metavar="SAVED.nc", help="a file from `bayespar fit --save`")
-    predict.add_argument("data", metavar="DATA", nargs="?", help="a table of other rows")
+    predict.add_argument("data", metavar="DATA", nargs="?", help="other rows, or later periods")
     add = _Group(predict, "prediction")
     add("--kind", "NAME", "conditional on the other units (default), fitted, marginal, mean, "
         "trend, or the change that DATA's values make")  # fmt: skip

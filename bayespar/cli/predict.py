@@ -18,6 +18,7 @@ from bayespar.cli.inputs import given, provide, refuse_flags
 from bayespar.cli.messages import say
 from bayespar.cli.models import load_saved, provide_formula
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes
+from bayespar.cli.panels import read_long
 
 _SHOWN = 20
 
@@ -34,6 +35,8 @@ def run(args: Namespace) -> Answer:
         refuse_flags(args, ("threshold",), "is for counts and binary responses. Leave it out")
     data = None if args.data is None else _rows(args, model)
     places = model._design.frame if data is None or args.kind == "change" else data
+    if (panel := model._design.panel) is not None and places is data:
+        places = model._design.read_rows(data, None)[0]
     require_shapes(args.output, places)
 
     options = given(args, ("kind", "case_weights", "threshold"))
@@ -46,6 +49,11 @@ def run(args: Namespace) -> Answer:
             )
         if fitted is None:
             raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
+        if kinds[name] != "file" and panel is not None:
+            raise InputError(
+                f"Later periods keep the fitted weights. Leave {inputs.flag(name)} out, or give "
+                "it a file of the later periods' links."
+            )
         if kinds[name] != "file":
             options[name] = _extended(args, source, model._design.frame, fitted, data)
             continue
@@ -75,15 +83,21 @@ def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     """The table, with ids that cannot be taken for those of fitted units by accident."""
     design, key = model._design, model._design.ids.name
     args.formula, args.trials = design.formula, str(model._spec.options.trials)
-    data = inputs.read_data(args, args.data, None if key is None else str(key), design.ids)
+    if (panel := design.panel) is None:
+        data = inputs.read_data(args, args.data, None if key is None else str(key), design.ids)
+    else:
+        args.id, args.time = args.id or panel.units.name, panel.periods.name
+        data = read_long(args, args.data)
+        data[panel.units.name] = data[args.id]
     provide_formula(data, design.formula)
     own = [getattr(model._spec.options, name) for name in ("trials", "order")]
+    own += model._spec.options.absorb
     for name in (*own, *(model._spec.options.coords or ()), args.case_weights):
         if isinstance(name, str):
             # The model says so if it needs one that is absent.
             with suppress(NoColumnError):
                 provide(data, name)
-    if data.index.name is not None:
+    if panel is not None or data.index.name is not None:
         return data
     count = len(design.ids) + len(design.dropped)
     if key is not None or design.ids.dtype.kind not in "iu":

@@ -8,6 +8,7 @@ from bayespar._report.weights import describe_weights
 from bayespar._weights import Weights
 from bayespar.cli.inputs import read_inputs
 from bayespar.cli.outputs import Answer
+from bayespar.cli.panels import read_panel
 
 _ONLY_WEIGHTS = (".gal", ".gwt", ".kwt", ".mtx", ".swm", ".mat", "")
 
@@ -17,13 +18,13 @@ def run(args: Namespace) -> Answer:
     if source is None:
         raise InputError("Name a weights file, or a table and --weights.")
     try:
-        data, found = read_inputs(args, table, {"weights": source})
+        data, found = (read_panel if args.time else read_inputs)(args, table, {"weights": source})
     except InputError as error:
         if table is None and Path(source).suffix.lower() not in _ONLY_WEIGHTS:
             raise InputError(f"{error} (To build weights from a table, add --weights.)") from None
         raise
     weights = found["weights"]
-    if data is not None and data.index.name is None:
+    if data is not None and data.index.name is None and not args.time:
         # Row numbers must not be written as if they were keys.
         weights = Weights(weights.sparse)
     facts = weights.describe()
