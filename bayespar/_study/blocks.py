@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._areas import areas_of
+from bayespar._areas import areas_of, unit_places
+from bayespar._design.panel import Panel
 from bayespar._design.places import places
 from bayespar._errors import InputError
+from bayespar._models.model import Model
 from bayespar._weights import Points, locate
 
 
@@ -36,9 +38,58 @@ def _compact_blocks(count: int, ids: pd.Index, points: Points | None, links: Any
     return labels
 
 
+def _blocks_of_units(count: int, coords: object, panel: Panel, models: list[Model]) -> np.ndarray:
+    """Compact blocks of a panel's units."""
+    units = panel.units
+    if not 2 <= count <= len(units):
+        raise InputError(f"blocks={count} must be from 2 to {len(units):,}, the number of units.")
+    for model in models:
+        if model._design.panel and (found := places(None, unit_places(model._spec, coords), units)):
+            return _compact_blocks(count, units, found[0], None)
+    graph = shared_links(models)
+    entries = np.ones(len(graph.codes)), (panel.unit_codes, graph.codes)
+    member = sparse.csr_array(entries, (len(units), len(graph.ids)))
+    return _compact_blocks(count, units, None, sparse.csr_array(member @ graph.links @ member.T))
+
+
+def _panel_blocks(count: int, coords: object, panel: Panel, models: list[Model]) -> np.ndarray:
+    """Blocks of rows that leave every fixed effect of a unit or a period some responses."""
+    fixed = {own.name for m in models if m._spec.absorbed for own in m._spec.absorbed.classes}
+    if panel.units.name in fixed and panel.periods.name not in fixed and count >= 2:
+        periods = len(panel.periods)
+        return panel.period_codes * min(count, periods) // periods
+    if panel.units.name in fixed and count == 2:
+        raise InputError(
+            "Two blocks that take turns would leave two-way effects with no row to join them. Use "
+            "blocks=3 or more."
+        )
+    labels = _blocks_of_units(count, coords, panel, models)[panel.unit_codes]
+    return (labels + panel.period_codes) % count if panel.units.name in fixed else labels
+
+
+def _panel_labels(labels: pd.Series, panel: Panel) -> np.ndarray:
+    """Each row's label, from labels by unit, by period or by both."""
+    index, names = labels.index, (panel.units.name, panel.periods.name)
+    if index.nlevels > 1:
+        index = index.swaplevel() if tuple(index.names) == names[::-1] else index
+        return labels.to_numpy()[locate(index, panel.pairs)]
+    if index.name == names[1]:
+        return labels.to_numpy()[locate(index, panel.periods)][panel.period_codes]
+    if len(labels) >= len(panel.unit_codes):
+        raise InputError(
+            "A panel's blocks are matched by unit, by period or by both. Index them so, as in "
+            f"data.set_index({list(names)})['region']."
+        )
+    return labels.to_numpy()[locate(index, panel.units)][panel.unit_codes]
+
+
 def block_labels(blocks: Any, coords: Any, models: list[Any]) -> pd.Series:
     """Each unit's block, from a number of blocks or from the user's labels."""
-    ids = models[0]._design.ids
+    ids, panel = models[0]._design.ids, models[0]._design.panel
+    if panel is not None and isinstance(blocks, Integral):
+        return pd.Series(_panel_blocks(int(blocks), coords, panel, models), ids, name="block")
+    if panel is not None and isinstance(blocks, pd.Series):
+        blocks = _panel_labels(blocks, panel)
     if isinstance(blocks, Integral):
         if not 2 <= int(blocks) <= len(ids):
             raise InputError(
@@ -87,6 +138,7 @@ def shared_links(models: list[Any]) -> Graph:
             links, codes = areas.weights.sparse, areas.codes[model._design.ids.get_indexer(ids)]
             return Graph(sparse.csr_array(links + links.T), areas.ids, codes)
         if model.weights is not None:
-            links = model.weights.subset(ids).sparse
+            rows = model._design.weights if model._design.panel else model.weights
+            links = rows.subset(ids).sparse
             return Graph(sparse.csr_array(links + links.T), ids, np.arange(len(ids)))
     raise InputError("No model has weights. Pass coords= or labels for the blocks, with buffer=0.")

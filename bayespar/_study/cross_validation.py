@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._errors import InputError, collecting_warnings, warn
+from bayespar._errors import InputError, collecting_warnings, examples, warn
+from bayespar._estimate.panels import leave_one_out_refusal
+from bayespar._models.model import Model
 from bayespar._parallel import run_tasks
 from bayespar._results.fit import normal_quantile
+from bayespar._spec.checks import checked_spec
 from bayespar._study.blocks import block_labels, shared_links
 from bayespar._study.held_out import held_out
 from bayespar._threads import blas_threads
@@ -28,7 +31,8 @@ class CrossValidation:
     blocks: pd.Series
 
     def __repr__(self) -> str:
-        title = f"Cross-validation of {len(self.blocks):,} units in {self.blocks.nunique()} blocks"
+        what = "rows" if self.blocks.index.nlevels > 1 else "units"
+        title = f"Cross-validation of {len(self.blocks):,} {what} in {self.blocks.nunique()} blocks"
         return f"{title}\n{self.scores}"
 
 
@@ -43,6 +47,10 @@ def _fold(
     mask[hidden] = True
     with collecting_warnings() as said, blas_threads(len(mask)):
         try:
+            if model._spec.absorbed is not None:
+                # Effects that the other rows leave undetermined would make a singular system.
+                blind = design.with_response(np.where(mask, np.nan, design.y))
+                checked_spec(blind, model._spec.options)
             table = held_out(model, mask, alpha)
         except InputError as error:
             raise InputError(
@@ -71,6 +79,8 @@ def _named(models: Any) -> dict[Any, Any]:
         raise InputError("Give a model, or a dict of models by name. For a fit, give fit.model.")
     first = next(iter(named.values()))._design
     for name, model in named.items():
+        if reason := leave_one_out_refusal(model._spec):
+            raise InputError(f"{name!r} cannot be cross-validated. {reason}")
         y = pd.Series(model._design.y, model._design.ids)
         same = len(y) == len(first.y) and y.index.isin(first.ids).all()
         if not (same and np.array_equal(y.reindex(first.ids), first.y, equal_nan=True)):
@@ -79,6 +89,18 @@ def _named(models: Any) -> dict[Any, Any]:
                 "scores cannot be compared. Build them on the same data."
             )
     return named
+
+
+def _require_known_effects(name: object, model: Model, block: object, hidden: np.ndarray) -> None:
+    """Refuse a block that hides every response of a level with a fixed effect."""
+    absorbed, left = model._spec.absorbed, np.setdiff1d(model._spec.seen, hidden)
+    for own in absorbed.classes if absorbed else ():
+        if len(lost := own.levels.delete(np.unique(own.codes[left]))):
+            raise InputError(
+                f"Block {block} hides every row of {own.name} {examples(lost, len(lost))}, so "
+                f"{name!r} knows nothing of their fixed effects. Give blocks= labels that split "
+                f"each {own.name}'s rows among several blocks, or use random effects."
+            )
 
 
 def cross_validate(
@@ -103,6 +125,9 @@ def cross_validate(
         A model, or a dict of them by name. All are given the same blocks.
     blocks
         A number of compact blocks of equal size, or a label for each unit as a Series by id.
+        A panel's are blocks of whole units. With fixed unit effects they are runs of periods, at
+        most one for each; and with two-way effects, blocks of units that take turns by period.
+        Its labels are by unit, by period or by both.
     coords
         The places that shape the blocks. The default is the geometry, or else the neighbour graph.
     buffer
@@ -125,6 +150,8 @@ def cross_validate(
             raise InputError(f"Block {block} and its buffer hold every unit. Use a smaller buffer.")
         if len(scored := scored[seen[scored]]):
             tasks += [(name, block, at[scored], at[hidden]) for name, at in order.items()]
+    for name, block, _, hidden in tasks:
+        _require_known_effects(name, named[name], block, hidden)
     options = {"executor": executor, "label": "Cross-validation", "progressbar": progressbar}
     done = run_tasks(_fold, (named, alpha), tasks, **options)
     tables = {}
@@ -134,5 +161,5 @@ def cross_validate(
         if firsts := [messages[0] for _, messages in own if messages]:
             warn(f"{len(firsts)} of the {len(own)} fits of {name!r} raised doubts. {firsts[0]}")
     scores = pd.DataFrame([_scores(table) for table in tables.values()], pd.Index(list(tables)))
-    predictions = pd.concat(tables, names=["model", labels.index.name or "unit"])
+    predictions = pd.concat(tables, names=["model", *(n or "unit" for n in labels.index.names)])
     return CrossValidation(scores.sort_values("rmse").rename_axis("model"), predictions, labels)

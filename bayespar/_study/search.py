@@ -1,19 +1,23 @@
 """A search over nearest-neighbour weights."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayespar._areas import last_rows
 from bayespar._columns import as_table
 from bayespar._design.calls import on_map
 from bayespar._design.context import Context
 from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.formula import names_in
-from bayespar._design.places import unit_points
+from bayespar._design.panel import Panel
+from bayespar._design.places import panel_points, unit_points
 from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._models.model import Model
+from bayespar._models.panels import PanelReader
 from bayespar._models.presets import CAR, DCAR, SpatialLag
 from bayespar._parallel import run_tasks
 from bayespar._weights import Weights
@@ -66,23 +70,36 @@ def search_weights(
     `model`, a class, is fitted with `options` for every pair from `k` and `decay`. `coords` is a
     pair of column names, or points; the default is the data's geometry. The links are made
     `symmetric` by default only for CAR and DCAR. `executor` may be an executor or a Dask client.
+    With `time=`, the data are a long table, and the links join its units, each at one place.
 
     The columns are `k`, `decay`, `llf`, `aic`, `lr` (twice the fall in llf from the best), the
     spatial parameters, `converged` and `warnings`. `Weights.knn` builds the weights of any row.
     """
     if not (isinstance(model, type) and issubclass(model, Model)):
         raise InputError(f"model={model!r} must be a class, such as bayespar.SpatialError.")
-    if "weights" in options:
-        raise InputError("The search builds the weights from coords. Leave weights= out.")
+    for name in {"weights", "period_weights"} & set(options):
+        raise InputError(f"The search builds the weights from coords. Leave {name}= out.")
+    if options.get("dynamic") and options.get("effects") in ("unit", "twoway"):
+        raise InputError(
+            "A dynamic panel with unit effects has no likelihood by which to rank weights. Search "
+            "without dynamic=True, or compare the candidates' forecasts of later periods."
+        )
     data = as_table(data)
     if "context" in options:
         options["context"] = Context(options["context"]).only(names_in(formula))
-    ids = unit_ids(data, options.get("id"))
-    points = unit_points(coords, geographic, data, ids, ids)
+    id = options.get("id")
+    if (long := PanelReader.of(data, id, options.get("time"), None, False, "raise")) is None:
+        ids = unit_ids(data, id)
+        points, codes = unit_points(coords, geographic, data, ids, ids), np.arange(len(ids))
+    else:
+        panel = Panel.of(long.pairs)
+        ids, codes = panel.units, panel.unit_codes
+        points = panel_points(coords, geographic, long.data, long.pairs, panel)
+        points = replace(points, xy=points.xy[last_rows(panel)], ids=ids)
     fields, table = on_map(formula), with_index_columns(data)
     for call in fields:
         require_column(table, call.column, f"{call.kind}()")
-        if (match(ids, pd.Index(table[call.column])) != np.arange(len(ids))).any():
+        if (match(ids, pd.Index(table[call.column])) != codes).any():
             raise InputError(
                 f"The search links rows, but {call.text} needs links between areas. Build each "
                 "candidate with Weights.knn on the areas' places, and rank the fits with compare."
@@ -96,7 +113,7 @@ def search_weights(
     rows = run_tasks(
         _fit,
         shared | {"symmetric": symmetric, "options": options},
-        _candidates(k, decay, len(data)),
+        _candidates(k, decay, len(ids)),
         executor=executor,
         label="Weights",
         progressbar=progressbar,
