@@ -160,6 +160,10 @@ def read_data(
             if error.column.casefold() in used:
                 raise
             options["text"] = [*options.get("text", ()), error.column]
+        except InputError as error:
+            if "time" in args and "is repeated in column" in str(error):
+                raise InputError(f"{error} For a panel, name its periods with --time.") from None
+            raise
     if key and units is not None and _only_names(units, data.index):
         options["text"] = [*options.get("text", ()), key]
         with collecting_warnings():

@@ -125,6 +125,7 @@ def test_a_cross_section_absorbs_and_clusters(run):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        ("fit long.csv --formula 'y ~ x' --model ols --id NEIG", "periods with --time"),
         (f"{FIT} --horizon 2", "--horizon needs --dynamic"),
         (f"{FIT} --groups region", "--groups needs --cov cluster"),
         (f"{FIT} --model multilevel", "--time does not apply"),
