@@ -184,12 +184,13 @@ def held_out(
         return held_out_counts(spec, blind, fitted(blind), units, alpha).set_axis(design.ids[units])
     cut = spec.complete and design.panel is None and spec.absorbed is None
     smaller = spec.subset(~hidden) if cut else blind
+    known = fitted(smaller)
     if smaller.reducible:
         rows = replace(LatticeRows.of(spec, units), y=blind.design.y)
-        table = lattice_predictions(smaller, rows, fitted(smaller), "conditional", alpha)
+        table = lattice_predictions(smaller, rows, known, "conditional", alpha)
     else:
         normal = normals.given_the_others(MarginalLikelihood(blind), units)
-        table = averaged(smaller, normals.carried(normal, smaller, blind), fitted(smaller), alpha)
+        table = averaged(smaller, normals.carried(normal, smaller, blind), known, alpha)
     z = (y - table["mean"]) / table["sd"]
     table["log_density"] = -0.5 * (np.log(2 * np.pi * table["sd"] ** 2) + z**2)
     return table.set_axis(design.ids[units])

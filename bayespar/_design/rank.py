@@ -6,29 +6,37 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayespar._errors import InputError, examples
+from bayespar._threads import blas_threads
 
 # A column is lost when what is new in it is rounding error of its size, or a vanishing part of
 # its spread. The two tests keep x + 1e8 while refusing x / 3 + 1.
 _OF_SIZE = 1e-12
 _OF_SPREAD = 1e-8
-_BLOCK_ROWS = 50_000
+_BLOCK_ROWS = 4096
 
 
 def triangle(*columns: np.ndarray, roots: np.ndarray | None = None) -> np.ndarray:
     """The R of diag(roots) [columns] = Q R, taken in blocks of rows so that nothing is copied."""
-    found = []
-    for first in range(0, len(columns[0]), _BLOCK_ROWS):
-        rows = slice(first, first + _BLOCK_ROWS)
-        block = np.hstack([own[rows] for own in columns])
-        found.append(np.linalg.qr(block if roots is None else roots[rows, None] * block, "r"))
-    return found[0] if len(found) == 1 else np.linalg.qr(np.vstack(found), "r")
+    found, width = [], sum(own.shape[1] for own in columns)
+    height = max(_BLOCK_ROWS, width**2)
+    with blas_threads(width**2):
+        for first in range(0, len(columns[0]), height):
+            rows = slice(first, first + height)
+            block = np.hstack([own[rows] for own in columns])
+            found.append(np.linalg.qr(block if roots is None else roots[rows, None] * block, "r"))
+        return found[0] if len(found) == 1 else np.linalg.qr(np.vstack(found), "r")
+
+
+def _length(column: np.ndarray) -> float:
+    """Without BLAS, whose threads cost more than they save here."""
+    return float(np.sqrt(np.square(column).sum()))
 
 
 def vanished(left: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """Whether all that is `left` of each column is rounding error of the `whole`."""
-    sizes = [(np.linalg.norm(own), own.std() * np.sqrt(len(own))) for own in whole.T]
+    sizes = [(_length(own), own.std() * np.sqrt(len(own))) for own in whole.T]
     least = np.reshape(sizes, (-1, 2)) @ [_OF_SIZE, _OF_SPREAD]
-    return np.array([np.linalg.norm(own) for own in left.T]) <= least
+    return np.array([_length(own) for own in left.T]) <= least
 
 
 def first_dependent(

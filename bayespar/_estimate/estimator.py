@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from bayespar._errors import InputError
-from bayespar._estimate.maximise import Maximum, maximise
+from bayespar._estimate.maximise import Maximum, maximise, verified_starts
 from bayespar._likelihood import Likelihood, MarginalLikelihood, ReducedLikelihood, likelihood_of
 from bayespar._likelihood.base import Fixed
 from bayespar._likelihood.search import FINE
@@ -36,6 +36,8 @@ def verified_maximum(
     spec, last = likelihood.spec, list(starts)
     if suffices is None:
         likelihood.prepare(fixed, priors)
+        if not (last or spec.reducible) and (spec.design.panel or spec.absorbed):
+            last = verified_starts(likelihood, fixed, priors)
 
     def refine(found: Maximum) -> bool:
         # A grid is searched again, since the region itself may have moved.
@@ -71,7 +73,8 @@ class Estimator:
     @contextmanager
     def working(self) -> Iterator[None]:
         """Its approximations are refined by use, so one thread at a time works on a model."""
-        with self._lock, blas_threads(len(self.spec.design.y)):
+        design = self.spec.design
+        with self._lock, blas_threads(len(design.panel.units if design.panel else design.y)):
             yield
 
     def restarted(self) -> Self:

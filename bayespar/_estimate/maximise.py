@@ -181,6 +181,27 @@ def maximise(
     return replace(best, rival=next(apart, None))
 
 
+def verified_starts(
+    likelihood: Likelihood, fixed: Fixed, priors: Priors | None
+) -> list[np.ndarray]:
+    """A first climb, with the dependence's approximations verified where it ends.
+
+    That spares a Hessian which the refinement would make stale. The log-determinant's curvature
+    stands in for the information, of which it is a part.
+    """
+    spec, dependence = likelihood.spec, likelihood.spec.dependence
+    if priors is not None or not dependence.approximate:
+        return []
+    found = []
+    for start in likelihood.starts(fixed, None):
+        ascent = _Ascent(objective := Objective(likelihood, fixed), start)
+        found.append(objective.unfold(objective.climb(ascent.t, ascent.rough())))
+        theta = spec.split(found[-1])[1]
+        values, vectors = np.linalg.eigh(-dependence.log_jacobian_derivatives(theta)[1])
+        dependence.verify_around(theta, vectors / np.sqrt(np.abs(values) + 1e-9), 1.3)
+    return found
+
+
 def assess(likelihood: Likelihood, params: np.ndarray) -> Maximum:
     """A point that was found in another way, judged by the graph's derivatives."""
     ascent = _Ascent(Objective(likelihood, {}), params)

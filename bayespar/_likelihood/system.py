@@ -37,7 +37,7 @@ from bayespar._spec.terms import (
 
 _LEAST_NOISE = 1e-7
 """Where sigma2 may vanish, M takes it as at least this share of the residuals' variance."""
-_BLOCK_VALUES, _BLOCKS_FROM = 2_000_000, 50_000
+_BLOCK_VALUES, _BLOCKS_FROM, _LINKED_FROM = 2_000_000, 50_000, 2_000
 
 
 @dataclass(frozen=True)
@@ -245,7 +245,12 @@ class System:
     def by_blocks(self) -> bool:
         """Whether a field is so large that most of its factor lies in dense blocks."""
         fields = (term for term in self.spec.all_terms if not term.independent)
-        return any(t.size * len(t.between.factors) ** 3 >= _BLOCKS_FROM for t in fields)
+        panel, linked = self.spec.design.panel, self.spec.dependence.errors.size
+        # Spatial errors link a panel's units two steps apart, which fills much sooner.
+        dense = panel is not None and linked and self.effects >= _LINKED_FROM
+        return bool(dense) or any(
+            t.size * len(t.between.factors) ** 3 >= _BLOCKS_FROM for t in fields
+        )
 
     @cached_property
     def solver(self) -> "Solver":

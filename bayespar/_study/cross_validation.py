@@ -13,7 +13,6 @@ from bayespar._estimate.panels import leave_one_out_refusal
 from bayespar._models.model import Model
 from bayespar._parallel import run_tasks
 from bayespar._results.fit import normal_quantile
-from bayespar._spec.checks import checked_spec
 from bayespar._study.blocks import block_labels, shared_links
 from bayespar._study.held_out import held_out
 from bayespar._threads import blas_threads
@@ -47,10 +46,6 @@ def _fold(
     mask[hidden] = True
     with collecting_warnings() as said, blas_threads(len(mask)):
         try:
-            if model._spec.absorbed is not None:
-                # Effects that the other rows leave undetermined would make a singular system.
-                blind = design.with_response(np.where(mask, np.nan, design.y))
-                checked_spec(blind, model._spec.options)
             table = held_out(model, mask, alpha)
         except InputError as error:
             raise InputError(

@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import bayespar as bp
+from bayespar._likelihood import system
 from tests.panels.twin import (
     BOTH,
     CASES,
@@ -190,6 +191,16 @@ def test_a_fitted_spectrum_serves_every_period(options):
     exact, fitted = (Case(options | {"logdet": way}).fit for way in ("eigen", "sparse"))
     np.testing.assert_allclose(fitted.params, exact.params, rtol=1e-4)
     assert f"in each of {T} periods" in dict(fitted._estimate.facts)["Log-determinant"]
+
+
+@pytest.mark.parametrize("effects", ["random", "kkp", "unit"])
+def test_elimination_in_blocks_gives_the_same_fit(effects, monkeypatch):
+    case = Case(ERROR | {"effects": effects}, gaps="integrate")
+    expected = case.fit
+    monkeypatch.setattr(system, "_LINKED_FROM", 0)
+    fit = case.model().fit()
+    assert fit.model._estimator.likelihood.form.by_blocks
+    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-6)
 
 
 def test_the_errors_may_have_their_own_weights_and_places_may_be_by_unit():
