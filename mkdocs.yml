@@ -9,6 +9,7 @@ nav:
       - formulas.md
       - terms.md
       - multilevel.md
+      - panels.md
       - families.md
       - disease-mapping.md
   - Results:

@@ -233,7 +233,7 @@ def panel_model(data, links, name, effects):
 def panel(data, links, name, effects):
     """With no effects, the first period as a cross-section. The graph is compiled beforehand."""
     warm_up(name)
-    small = data[:2000].copy(), sparse.eye_array(400, k=1) + sparse.eye_array(400, k=-1)
+    small = data[:500].copy(), sparse.eye_array(100, k=1) + sparse.eye_array(100, k=-1)
     panel_model(*small, name, effects).fit()
     repeats = 5 if len(data) < 1e5 else 1
     seconds, found = timed(lambda: panel_model(data, links, name, effects).fit(), repeats)

@@ -9,6 +9,7 @@ import xarray as xr
 import bayespar as bp
 from bayespar._errors import collecting_warnings
 from tests.fields import twin
+from tests.panels import twin as panels
 from tests.storage.released import FILES, MODELS
 from tests.terms.twin import CASES
 
@@ -43,6 +44,16 @@ def test_fields_of_version_two_open():
     table, stored = model.term_effects(posterior, "bym2(area)"), posterior["posterior"]
     gaps = stored["bym2(area)"].mean(("chain", "draw")).to_numpy() - table["mean"]
     assert (gaps.abs() < 4 * table["sd"] / 20**0.5).all()
+
+
+def test_panels_of_version_two_open():
+    fit = bp.load(FILES / "panel-fit-v2.nc")
+    dense = panels.CASES["unbalanced random dcar"].llf(fit.params)
+    assert (fit.llf, fit.model.fit().llf) == pytest.approx((dense, dense))
+    model, posterior = bp.load(FILES / "panel-posterior-v2.nc")
+    fresh = panels.Case(panels.LAG | {"effects": "twoway", "dynamic": True}).model()
+    assert model.fit().llf == pytest.approx(fresh.fit().llf)
+    assert model.impacts(posterior, horizon=3).equals(fresh.impacts(posterior, horizon=3))
 
 
 def test_files_of_version_two_open():

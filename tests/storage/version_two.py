@@ -2,6 +2,7 @@
 
 import bayespar as bp
 from tests.fields import twin
+from tests.panels import twin as panels
 from tests.storage.released import FILES
 from tests.terms.twin import CASES
 
@@ -15,3 +16,6 @@ if __name__ == "__main__":
     model = twin.CASES["Poisson bym2 in time"].model(priors=priors)
     model.save(model.sample(20, 1, 1, False, "laplace"), FILES / "fields-posterior-v2.nc")
     twin.CASES["censored, inflated and dispersed"].model().fit().save(FILES / "fields-fit-v2.nc")
+    panels.CASES["unbalanced random dcar"].fit.save(FILES / "panel-fit-v2.nc")
+    model = panels.Case(panels.LAG | {"effects": "twoway", "dynamic": True}).model()
+    model.save(model.sample(20, 1, 1, False), FILES / "panel-posterior-v2.nc")
