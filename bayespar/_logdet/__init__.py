@@ -3,7 +3,7 @@
 from .bands import band_derivatives, band_value, to_bands
 from .factor import Factor, NotPositiveDefinite, factorise
 from .repeated import Repeated
-from .sources import METHODS, determinant, joint_determinant
+from .sources import METHODS, determinant, directed_determinant, joint_determinant
 from .spectrum import Determinant, JointDeterminant, Spectrum
 from .threads import Revisions
 
@@ -19,6 +19,7 @@ __all__ = [
     "band_derivatives",
     "band_value",
     "determinant",
+    "directed_determinant",
     "factorise",
     "joint_determinant",
     "to_bands",

@@ -1,30 +1,25 @@
-"""Several large symmetric matrices: a spectrum of vector nodes, and the region that holds them."""
+"""Several matrices that share no eigenvectors: a spectrum of vector nodes, fitted along rays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
-from .._progress import progress
 from .error_model import ErrorModel
 from .fitted import COARSE, FINE, Box, Fitted
-from .lanczos import Lanczos
-from .region import Basis, boundary, directions, largest, spread_out
+from .region import boundary, directions, largest
 from .regression import features, ridge
-from .single import Single
 from .spectrum import JointDeterminant
-from .traces import exact_traces, traces_along, with_moments
-from .values import Pencil, Values
+from .values import Pencil
 
-_FIRST_STEPS = 30
-_NEAR = 0.1  # nearer than this to the edge, the first coarse picture of it is not enough
-_LIGHT_BELOW = 30_000  # below this a Lanczos run costs less than a factorisation or two
+NEAR = 0.1  # nearer than this to the edge, the first coarse picture of it is not enough
+LIGHT_BELOW = 30_000  # below this a Lanczos run costs less than a factorisation or two
 _SLIVER = 0.03
-_MOST_BASIS = 120
+
+type Rule = tuple[np.ndarray, np.ndarray]
+"""The nodes and weights of a quadrature."""
 
 
 def _hull_points(points: np.ndarray) -> np.ndarray:
@@ -35,129 +30,77 @@ def _hull_points(points: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class _Ray:
-    """Lanczos quadratures of sum_k v_k S_k: f along the whole line through v, for each probe."""
+class Ray:
+    """Quadratures of sum_k v_k W_k: f along the whole line through v, for each probe."""
 
     direction: np.ndarray
     bounds: np.ndarray
-    rules: dict[float, list[tuple[np.ndarray, np.ndarray]]]
+    rules: dict[float, list[Rule]]
 
     def observations(self, gaps: np.ndarray, share: float) -> tuple[np.ndarray, ...]:
         """Points at these relative distances from both ends, f for each probe, and its error."""
         lengths = ((1 - gaps)[:, None] / self.bounds).reshape(-1, 1)
         fine, coarse = (
-            np.array([features(lengths, x[:, None]) @ w for x, w in self.rules[part]])
+            np.array([(np.log(1 - lengths * x) @ w).real for x, w in self.rules[part]])
             for part in (share, 0.75 * share)
         )
         # Close to an end, one probe's count of the last few eigenvalues is mostly noise.
         errors = 3 * np.abs(fine - coarse).mean(axis=0) + np.repeat(2e-3 / gaps, 2)
-        errors += np.repeat(3e-5 * self.rules[share][0][1].sum() * (1 - gaps) ** 4, 2)
+        errors += np.repeat(3e-5 * self.rules[share][0][1].sum().real * (1 - gaps) ** 4, 2)
         return lengths * self.direction, fine, errors
 
 
 class Several(Fitted, JointDeterminant):
-    """log|I - sum_k delta_k S_k| with nodes inside the joint numerical range {(x' S_k x)_k}."""
+    """log|I - sum_k theta_k W_k|, with nodes x such that theta . x < 1 all over the region.
 
-    def __init__(
-        self,
-        matrices: Sequence[sp.csr_array],
-        pencil: Pencil,
-        values: Values | None,
-        probes: int,
-        balance: np.ndarray,
-    ) -> None:
-        self._pencil, self._probes, self._count = pencil, probes, len(matrices)
-        self._traces = exact_traces(matrices, symmetric=True)
-        self._basis = Basis(matrices)
-        # Under row scaling this is the top eigenvector of sum_k S_k, which short runs miss. It is
-        # also a model's intercept, whose precision would turn negative in too wide a region.
-        self._basis.add(np.sqrt(balance))
-        self._basis.add(np.ones(balance.size))
-        self._whole: list[Basis] = []
-        self._rays: list[_Ray] = []
+    A subclass finds the region, and adds the first rays before it calls `Fitted.__init__`.
+    """
+
+    def _begin(self, pencil: Pencil, traces: dict[tuple[int, ...], float], probes: int) -> None:
+        self._pencil, self._traces, self._probes = pencil, traces, probes
+        self._count = pencil.count
+        self._rays: list[Ray] = []
         self._probed: list[tuple[Box, float]] = []
         self._focus = np.zeros((0, self._count))
-        lines = spread_out(directions(self._count, 256), self._count**2 + 4, lines=True)
-        starts: list[tuple[np.ndarray, int, tuple[int, ...]]] = [
-            (v, _FIRST_STEPS, (0, -1)) for v in lines
-        ]
-        if balance.size < _LIGHT_BELOW:
-            # Real data mostly lie near the edge where every delta is about 1.
-            tilts = directions(self._count - 1, 64)
-            across = np.linalg.svd(np.ones((1, self._count)))[2][1:]
-            aims = spread_out(tilts, 2 * (self._count - 1) ** 2) @ across
-            starts += [(1 + tilt * aim, 100, (-1,)) for tilt in (0.15, 0.4) for aim in aims]
-        with progress("Probing the spectrum", len(starts)) as advance:
-            for v, steps, ends in starts:
-                run = Lanczos(pencil(v), 0, steps, keep=True)
-                for end in ends:
-                    self._improve(self._basis, v if end else -v, run, 1e-4, end)
-                self._rays.append(self._ray(v, run))
-                advance()
-        self._first_basis = self._basis.copy()
-        super().__init__(values)
 
     def fork(self) -> Self:
         other = super().fork()
-        other._basis = self._basis.copy()
         other._rays, other._probed = [*self._rays], [*self._probed]
         return other
-
-    @property
-    def region(self) -> np.ndarray:
-        return self._basis.projected
 
     def gauge(self, v: ArrayLike) -> np.ndarray:
         return largest(v, self.region)
 
+    def _needs_rays(self, points: np.ndarray) -> bool:
+        """Whether the first picture of f and of the region is too coarse for these points."""
+        near = self._reach(points).max() > 1 - NEAR
+        return bool(near or self._count != 2 or self.values is None)
+
+    def _probe(self, units: np.ndarray, gap: float) -> None:
+        """Add rays along some of these directions, where points are `gap` from the edge."""
+        raise NotImplementedError
+
+    def _sharpen(self, points: np.ndarray) -> bool:
+        if not self._needs_rays(points):
+            return False
+        followed = self._admissible(points)
+        gap = 1 - self._reach(followed).max()
+        if any(box.holds(followed) and gap >= 0.3 * least for box, least in self._probed):
+            return False
+        corners = self._pad(followed)[0]
+        self._probed.append((Box(corners), 1 - self._reach(corners).max()))
+        corners = corners[self._reach(corners) > 0.25 * self._reach(corners).max()]
+        gaps = np.maximum(1 - self._reach(corners), 1e-7)
+        units = corners / np.linalg.norm(corners, axis=1, keepdims=True)
+        self._probe(units[np.argsort(gaps)], gaps.min())
+        self._refocus(points)
+        return True
+
+    def _refocus(self, points: np.ndarray) -> None:
+        self._focus = self._fill(self._pad(self._admissible(points))[0])
+
     def _reach(self, points: np.ndarray) -> np.ndarray:
         return self.gauge(points)
-
-    def whole_region(self) -> np.ndarray:
-        if not self._whole:
-            basis, total = self._first_basis.copy(), 12 * self._count**2
-            lines = spread_out(directions(self._count, 20 * total), total, lines=True)
-            with progress("Mapping the admissible region", len(lines)) as advance:
-                for v in lines:
-                    run = Lanczos(self._pencil(v), 0, 100, keep=True)
-                    self._improve(basis, v, run, 3e-4)
-                    self._improve(basis, -v, run, 3e-4, end=0)
-                    advance()
-            self._whole.append(basis)
-        # Forks share that map, and each adds what it has learnt near its own points.
-        basis = self._whole[0].copy()
-        for vector in self._basis.vectors[self._first_basis.size :]:
-            basis.add(vector)
-        return basis.projected
-
-    def _ray(self, v: np.ndarray, first: Lanczos) -> _Ray:
-        shares = (1.0, 0.75) if self._probes == 1 else (1.0, 0.75, 0.5, 0.375)
-        rules = {share: [first.quadrature(share)] for share in shares}
-        for seed in range(1, self._probes):
-            run = Lanczos(first.matrix, seed, min(first.steps, 200))
-            for share in shares:
-                rules[share].append(run.quadrature(share))
-        moments = traces_along(self._traces, v)
-        for share, each in rules.items():
-            rules[share] = [(x, with_moments(x, w, moments)) for x, w in each]
-        return _Ray(v, first.bounds(), rules)
-
-    def _converged_run(self, v: np.ndarray, tolerance: float) -> Lanczos:
-        """A run whose greatest Ritz value is within a relative `tolerance` of g(v)."""
-        run = Lanczos(self._pencil(v), 0, 2 * _FIRST_STEPS)
-        while not run.exhausted and run.bounds()[1] > run.values[-1] * (1 + tolerance):
-            run.extend(int(1.5 * run.steps))
-        return run
-
-    @staticmethod
-    def _improve(
-        basis: Basis, v: np.ndarray, run: Lanczos, tolerance: float, end: int = -1
-    ) -> bool:
-        """Add the run's extreme vector if the basis falls short of it in the direction v."""
-        short = basis.gauge(v) < abs(run.values[end]) * (1 - tolerance)
-        if short:
-            basis.add(run.end_vector(end))
-        return bool(short)
 
     def cover(self, points: ArrayLike) -> bool:
         many = np.asarray(points, float).reshape(-1, self._count)
@@ -177,49 +120,12 @@ class Several(Fitted, JointDeterminant):
 
     def _nugget(self, trials: np.ndarray) -> float:
         # Beside the edge the nodes cannot match every value, and trying gives wild weights.
-        return 0.05 if self._reach(trials).max() > 1 - _NEAR else 0.002
+        return 0.05 if self._reach(trials).max() > 1 - NEAR else 0.002
 
     def _is_implausible(self, points: np.ndarray) -> bool:
         # A likelihood peaks about 1 / n from the edge or further, so only a poor guess leads
         # nearer. What corrects it is the slope a little way inside.
         return bool(self._reach(points.mean(axis=0)) > 1 - 0.1 / self._traces[()])
-
-    def _sharpen(self, points: np.ndarray) -> bool:
-        near = self._reach(points).max() > 1 - _NEAR
-        if not near and self._count == 2 and self.values is not None:
-            return False
-        followed = self._admissible(points)
-        gap = 1 - self._reach(followed).max()
-        if any(box.holds(followed) and gap >= 0.3 * least for box, least in self._probed):
-            return False
-        corners = self._pad(followed)[0]
-        self._probed.append((Box(corners), 1 - self._reach(corners).max()))
-        corners = corners[self._reach(corners) > 0.25 * self._reach(corners).max()]
-        gaps = np.maximum(1 - self._reach(corners), 1e-7)
-        units = corners / np.linalg.norm(corners, axis=1, keepdims=True)
-        tolerance = min(1e-2, gaps.min() * 1e-2)
-        passes, rays = 0, []
-        with progress("Probing the spectrum") as advance:
-            for v in spread_out(units[np.argsort(gaps)], 12 * self._count):
-                run = self._converged_run(v, 10 * tolerance)
-                grew = self._basis.size < _MOST_BASIS and self._improve(
-                    self._basis, v, run, tolerance
-                )
-                passes = 0 if grew else passes + 1
-                rays.append(self._ray(v, run))
-                advance()
-                if passes > self._count * (1 + (len(self._basis.vectors[0]) < _LIGHT_BELOW)):
-                    break
-        self._rays += rays
-        self._focus = self._fill(self._pad(self._admissible(points))[0])
-        return True
-
-    def _factorisation_failed(self, points: np.ndarray, point: np.ndarray) -> None:
-        """The region was too wide here, so take in the eigenvector that shows it."""
-        if not self._improve(self._basis, point, self._converged_run(point, 1e-9), 1e-13):
-            super()._factorisation_failed(points, point)
-        self._focus = self._fill(self._pad(self._admissible(points))[0])
-        self._rebuild()
 
     def _fill(self, corners: np.ndarray) -> np.ndarray:
         # Polynomials err most at the rim of a set, so most of the points go there.
@@ -338,19 +244,3 @@ class Several(Fitted, JointDeterminant):
         error_model = ErrorModel(nodes, weights, np.linalg.qr(both, mode="r").T)
         error_model.observe_traces(self._traces)
         return error_model
-
-
-class Alone(Single, JointDeterminant):
-    """The case of one large matrix, whose region is its interval."""
-
-    @property
-    def region(self) -> np.ndarray:
-        return np.diag(self.guess.ends)[None]
-
-    def gauge(self, v: ArrayLike) -> np.ndarray:
-        return largest(v, self.region)
-
-    def whole_region(self) -> np.ndarray:
-        twin = self.guess.fork()
-        twin.sharpen((1 - 5e-3) / twin.ends[:, None])
-        return np.diag(twin.ends)[None]

@@ -24,12 +24,19 @@ def directions(count: int, total: int) -> np.ndarray:
 
 
 def largest(v: ArrayLike, projected: np.ndarray) -> np.ndarray:
-    """The largest eigenvalue of sum_k v_k projected[k], for v of shape (..., K)."""
+    """The largest eigenvalue of sum_k v_k projected[k], for v of shape (..., K).
+
+    Matrices of one column stand for diagonal ones, whose region is a polytope with those faces.
+    """
+    if projected.shape[2] == 1:
+        return (np.asarray(v, float) @ projected[:, :, 0]).max(axis=-1)[()]
     return np.linalg.eigvalsh(np.tensordot(np.asarray(v, float), projected, 1))[..., -1][()]
 
 
 def boundary(v: np.ndarray, projected: np.ndarray) -> np.ndarray:
     """(x' S_k x)_k for the top eigenvector x of each direction: the gradient of g, (..., K)."""
+    if projected.shape[2] == 1:
+        return projected[:, :, 0].T[np.argmax(v @ projected[:, :, 0], axis=-1)]
     flat, tops = v.reshape(-1, v.shape[-1]), []
     last = [projected.shape[1] - 1] * 2
     for point in flat:

@@ -7,12 +7,13 @@ import scipy.sparse as sp
 
 from .._errors import InputError, choose
 from .bands import Banded, band_order
+from .directed import SeveralDirected
 from .eigen import Blocks, Exact, refuse_dense
 from .factor import row_numbers, uses_cholmod
 from .guess import DirectedGuess, SymmetricGuess
-from .joint import Alone, Several
 from .single import Single
 from .spectrum import Determinant, JointDeterminant
+from .symmetric import Alone, SeveralSymmetric
 from .values import LibraryValues, Pencil, Values, reorder
 
 METHODS = ("auto", "eigen", "sparse", "stochastic")
@@ -107,4 +108,29 @@ def joint_determinant(
     if len(matrices) == 1:
         return Alone(SymmetricGuess(matrices[0], None, probes), values)
     masses = np.diff(pencil.union.indptr) if balance is None else balance[order]
-    return Several(matrices, pencil, values, probes, masses)
+    return SeveralSymmetric(matrices, pencil, values, probes, masses)
+
+
+def directed_determinant(
+    matrices: Sequence[sp.csr_array],
+    radii: Sequence[float | None],
+    method: str = "auto",
+    order: np.ndarray | None = None,
+) -> JointDeterminant:
+    """log|I - sum_k theta_k W_k| for any two or more non-negative W_k with zero diagonals.
+
+    `radii` are their spectral radii where known, and `order` is as in `determinant`.
+    """
+    choose("logdet", method, METHODS)
+    if method == "eigen":
+        raise InputError(
+            'Several matrices share no eigenvectors, so logdet="eigen" has no spectrum to give. '
+            'Use "auto" or "sparse", which verify their error against exact factorisations.'
+        )
+    matrices = [_tidy(m if order is None else m[order][:, order]) for m in matrices]
+    norms = np.array([matrix.sum(axis=1).max() for matrix in matrices])
+    if None not in radii and all(abs(m - m.T).max() <= 1e-12 * m.max() for m in matrices):
+        norms = np.array(radii, float)
+    matrices, work, _ = reorder(matrices, symmetric=False)
+    values = _values(pencil := Pencil(matrices), False, work, method)
+    return SeveralDirected(matrices, pencil, values, 1 if values else _PROBES, norms)

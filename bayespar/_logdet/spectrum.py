@@ -108,17 +108,20 @@ class Determinant:
 
 
 class JointDeterminant(Determinant):
-    """f(delta) = log|I - sum_k delta_k S_k| for symmetric S_k, on the region g(delta) < 1.
+    """f(delta) = log|I - sum_k delta_k S_k|, on the convex region g(delta) < 1.
 
-    g(v) is the largest eigenvalue of sum_k v_k S_k. `bands` holds the matrices when they are small
-    enough to factorise at every evaluation, and `spectrum` is then None.
+    For symmetric S_k, g(v) is the largest eigenvalue of sum_k v_k S_k. `bands` holds the matrices
+    when they are small enough to factorise at every evaluation, and `spectrum` is then None.
     """
 
     bands: np.ndarray | None = None
 
     @property
     def region(self) -> np.ndarray:
-        """The S_k on a small basis of extreme eigenvectors, (K, m, m), which gives the same g."""
+        """The S_k on a small basis of extreme eigenvectors, (K, m, m), which gives the same g.
+
+        That of directed matrices is the faces of a polytope, (K, m, 1).
+        """
         raise NotImplementedError
 
     def whole_region(self) -> np.ndarray:

@@ -25,11 +25,14 @@ def exact_traces(matrices: Sequence[sp.csr_array], symmetric: bool) -> dict[tupl
     cheap = np.sum(degrees * arriving) <= min(1000 * size, 5e7)
     traces: dict[tuple[int, ...], float] = {(): size} | {(k,): 0.0 for k in range(count)}
     for k, j in combinations_with_replacement(range(count), 2):
-        traces[k, j] = trace(matrices[k], matrices[j]) if k == j else 0.0
+        traces[k, j] = trace(matrices[k], matrices[j])
         if cheap:
             product = matrices[k] @ matrices[j]
             for i in range(j, count):
                 traces[k, j, i] = trace(product, matrices[i])
+                if k < j < i and not symmetric:
+                    other = trace(matrices[j] @ matrices[k], matrices[i])
+                    traces[k, j, i] = (traces[k, j, i] + other) / 2
             if count == 1:
                 traces[0, 0, 0, 0] = trace(product, product)
     return traces

@@ -7,11 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._errors import InputError
 from .factor import Factor, factorise, row_numbers, side_by_side
 from .threads import Lock
 
 _THREADS_FROM = 10_000
+
+
+def _union(matrices: Sequence[sp.csr_array]) -> sp.csr_array:
+    """A matrix with the links of all, in which no signs cancel."""
+    return sp.csr_array(
+        sum(map(abs, matrices[1:]), abs(matrices[0])) if matrices[1:] else matrices[0]
+    )
 
 
 def reorder(
@@ -22,7 +28,7 @@ def reorder(
     The widest front of that numbering cuts the graph in two, and its dense block dominates.
     Returns the renumbered matrices, the work, and the units in their new order.
     """
-    union = sp.csr_array(sum(matrices[1:], matrices[0]))
+    union = _union(matrices)
     union = union if symmetric else sp.csr_array(union + union.T)
     order = reverse_cuthill_mckee(union, symmetric_mode=True)
     place = np.empty(order.size, np.int32)
@@ -45,19 +51,25 @@ class Pencil:
     """sum_k theta_k W_k on one fixed pattern, so that an analysis can be reused."""
 
     def __init__(self, matrices: Sequence[sp.csr_array]) -> None:
-        self.union = sp.csr_array(sum(matrices[1:], matrices[0]))
+        self.count, self.union = len(matrices), _union(matrices)
         self.union.sort_indices()
-        self.owners: np.ndarray | int = 0
-        if len(matrices) > 1:
-            tags = sp.csr_array(sum((k + 1) * m.sign() for k, m in enumerate(matrices)))
-            if tags.nnz != sum(matrix.nnz for matrix in matrices):
-                raise InputError("The matrices share links. Give each link to one of them.")
-            tags.sort_indices()
-            self.owners = tags.data.astype(np.int16) - 1
+        if self.count > 1:
+            places = np.arange(1, self.union.nnz + 1, dtype=float)
+            numbered = sp.csr_array(
+                (places, self.union.indices, self.union.indptr), self.union.shape
+            )
+            rows = [
+                numbered[row_numbers(m), m.indices].astype(int) - 1 if m.nnz else m.indices
+                for m in matrices
+            ]
+            starts = np.cumsum([0, *map(len, rows)])
+            values = np.concatenate([matrix.data for matrix in matrices])
+            shape = self.union.nnz, self.count
+            self._entries = sp.csc_array((values, np.concatenate(rows), starts), shape)
 
     def __call__(self, theta: np.ndarray) -> sp.csr_array:
-        parts = theta[self.owners] * self.union.data, self.union.indices, self.union.indptr
-        return sp.csr_array(parts, shape=self.union.shape)
+        values = self._entries @ theta if self.count > 1 else theta[0] * self.union.data
+        return sp.csr_array((values, self.union.indices, self.union.indptr), self.union.shape)
 
 
 class Values:
