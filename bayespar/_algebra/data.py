@@ -50,6 +50,11 @@ class Functions:
     """See `distance`."""
 
 
+def _gauge(v: np.ndarray, region: np.ndarray) -> np.ndarray:
+    summed = np.tensordot(v, region, 1)
+    return (summed[..., 0] if region.shape[2] == 1 else np.linalg.eigvalsh(summed)).max(axis=-1)
+
+
 NUMPY = Functions(
     *(np.sqrt, np.exp, np.log, np.log1p, np.sin, np.cos, np.abs, np.maximum, np.where),
     tanh=np.tanh,
@@ -59,7 +64,7 @@ NUMPY = Functions(
     stack=lambda parts: np.stack(np.broadcast_arrays(*parts), axis=-1),
     join=lambda parts: np.concatenate(parts, axis=-1),
     with_one=lambda x: np.concatenate([np.ones((*x.shape[:-1], 1)), x], axis=-1),
-    gauge=lambda v, region: np.linalg.eigvalsh(np.tensordot(v, region, 1))[..., -1],
+    gauge=_gauge,
     share_at=share_at,
 )
 

@@ -5,7 +5,7 @@
 whose limit replaces A by (1 - tau) I - (rho + eta) W.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 from bayespar._analysis.impacts import as_table, impacts, term_positions
 from bayespar._analysis.uncertainty import Uncertainty
 from bayespar._errors import InputError
+from bayespar._precision import Simultaneous
 from bayespar._spec.dynamics import STABLE, Dynamics
 from bayespar._spec.spec import Spec
 
@@ -92,6 +93,23 @@ def _stable(dynamics: Dynamics, known: Uncertainty) -> Uncertainty:
     )
 
 
+def long_run(
+    spec: Spec, known: Uncertainty
+) -> tuple[Uncertainty, Simultaneous | None, Callable[[np.ndarray], tuple[np.ndarray, float]]]:
+    """The stable points, the rows' lag, and the rho and factor that make it the long-run one."""
+    dynamics, design = spec.dynamics, spec.design
+    assert dynamics is not None
+    lag = None
+    if design.weights is not None:
+        lag = Simultaneous(design.weights, design.scale, "auto", design.case_weights)
+
+    def at(params: np.ndarray) -> tuple[np.ndarray, float]:
+        rho, tau, eta = dynamics.point(params)
+        return np.full(int(lag is not None), (rho + eta) / (1 - tau)), 1 / (1 - tau)
+
+    return _stable(dynamics, known), lag, at
+
+
 def _at_horizon(spec: Spec, known: Uncertainty, alpha: float, steps: float) -> pd.DataFrame:
     dynamics, terms = spec.dynamics, term_positions(spec.design)
     assert dynamics is not None
@@ -115,9 +133,14 @@ def _at_horizon(spec: Spec, known: Uncertainty, alpha: float, steps: float) -> p
 
 
 def impacts_at(
-    spec: Spec, known: Uncertainty, alpha: float, per_unit: bool, horizon: Horizon
+    spec: Spec,
+    known: Uncertainty,
+    alpha: float,
+    per_unit: bool,
+    horizon: Horizon,
+    by_variable: Callable[[float], pd.DataFrame] | None = None,
 ) -> pd.DataFrame:
-    """The table of `Model.impacts`."""
+    """The table of `Model.impacts`: by term, unless a function gives it by variable."""
     steps, several = _read(horizon), np.iterable(horizon) and not isinstance(horizon, str)
     if any(steps) and spec.dynamics is None:
         raise InputError(
@@ -125,10 +148,15 @@ def impacts_at(
         )
     if per_unit and (any(steps) or several):
         raise InputError('per_unit=True is for horizon="short". Leave one of them out.')
-    tables = [
-        _at_horizon(spec, known, alpha, own) if own else impacts(spec, known, alpha, per_unit)
-        for own in steps
-    ]
+    if by_variable is not None and not set(steps) <= {0, np.inf}:
+        raise InputError('by="variable" takes horizon="short" or "long". Use those, or by="term".')
+
+    def by_term(own: float) -> pd.DataFrame:
+        return (
+            _at_horizon(spec, known, alpha, own) if own else impacts(spec, known, alpha, per_unit)
+        )
+
+    tables = list(map(by_variable or by_term, steps))
     table = tables[0]
     if several:
         table = pd.concat(tables, keys=pd.Index(list(horizon), name="horizon"))  # type: ignore[arg-type]

@@ -1,30 +1,14 @@
-"""The derivatives of E[y] in a term: S = A^-1 (beta I + gamma W), with A = I - rho W.
-
-Since A^-1 = I + rho H for H = A^-1 W, every impact is beta and gamma times a summary of H.
-"""
+"""The derivatives of E[y] in a term: S = A^-1 (beta I + gamma V), with A = I - rho W."""
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from bayespar._analysis.multiplier import Multiplier, lag_alone
 from bayespar._analysis.uncertainty import COLUMNS, Surface, Uncertainty
 from bayespar._design import Design
-from bayespar._errors import InputError, examples, warn
-from bayespar._precision import Dependence, Precision, Simultaneous
-from bayespar._precision.base import same
+from bayespar._errors import examples, warn
+from bayespar._precision import Precision
 from bayespar._spec.spec import Spec
-from bayespar._weights import scaled
-
-
-def lag_alone(spec: Spec) -> tuple[Dependence, list[int]]:
-    """The part of the dependence that moves the mean, and the place of its rho, if it has one."""
-    if spec.lag is not None and spec.lag.labels:
-        raise InputError(
-            "This model has a rho for each group, so it has no single table of impacts. Fit it "
-            "with one rho for all groups."
-        )
-    place = [] if spec.lag is None else [spec.places[spec.lag.variable].start]
-    return Dependence(Precision(spec.design.case_weights), spec.dependence.lag), place
 
 
 def scale_of(spec: Spec) -> str:
@@ -32,58 +16,19 @@ def scale_of(spec: Spec) -> str:
     return "response" if spec.family is None else spec.family.link
 
 
-def _sums(lag: Simultaneous, rho: float, transpose: bool = False) -> np.ndarray:
-    """The row sums of H, or its column sums."""
-    matrix = lag.matrix.T if transpose else lag.matrix
-    sums = matrix.sum(axis=1)
-    # Row-standardised weights, islands and all, have their row sums as an eigenvector.
-    if np.allclose(matrix @ sums, sums.max() * sums, rtol=1e-13, atol=0):
-        return sums / (1 - rho * sums.max())
-    return lag.resolvent.solve(rho, sums, transpose)
-
-
-def _diagonal(lag: Simultaneous, rho: float) -> np.ndarray:
-    """The diagonal of H, which is (diag A^-1 - 1) / rho and vanishes with rho."""
-    if abs(rho) * lag.matrix.max() < 1e-9:
-        return np.zeros(lag.matrix.shape[0])
-    return (lag.resolvent.factor(rho).inverse_diagonal() - 1) / rho
-
-
-def _durbin_matrix(spec: Spec) -> sparse.csr_array:
-    design = spec.design
-    if not design.lagged or design.weights is None:
-        return sparse.csr_array((len(design.y),) * 2)
-    matrix = scaled(design.weights, design.scale).matrix
-    if spec.lag is None or spec.lag.matrix is matrix or same(matrix, spec.lag.matrix):
-        return matrix
-    raise InputError(
-        "The response and the terms are lagged by different weights, so their impacts do not "
-        "combine. Give weights that link only units of the same group."
-    )
-
-
-def _surface(spec: Spec, known: Uncertainty, per_unit: bool) -> Surface:
+def _surface(spec: Spec, known: Uncertainty, multiplier: Multiplier, per_unit: bool) -> Surface:
     """Pairs of multipliers of beta and gamma: direct, indirect, total and, per unit, emitted."""
-    (region, place), durbin = lag_alone(spec), _durbin_matrix(spec)
-    lag = region.lag if isinstance(region.lag, Simultaneous) else None
-    units = len(spec.design.y)
-    if lag is not None and not per_unit:
-        lag.verify(known.points[:, place])
+    region, place = lag_alone(spec)
+    if multiplier.is_traced and not per_unit:
+        region.parts[0][0].verify(known.points[:, place])
 
-    def multipliers(theta: np.ndarray, _: bool) -> np.ndarray:
-        rho = float(theta.sum())
-        if lag is None:
-            own, rows, columns = np.zeros(units), durbin.sum(axis=1), durbin.sum(axis=0)
-        elif per_unit:
-            own, rows, columns = _diagonal(lag, rho), _sums(lag, rho), _sums(lag, rho, True)
-        else:
-            # The slope of log|A| is -tr H.
-            own, rows = -lag.determinant.gradient(theta) / units, _sums(lag, rho)
+    def multipliers(rho: np.ndarray, _: bool) -> np.ndarray:
+        rows = multiplier.sums(rho, axis=1)
         if per_unit:
-            parts = [(1, own), (0, rows - own), (1, rows), (0, columns - own)]
-        else:
-            parts = [(1, own.mean()), (0, rows.mean() - own.mean()), (1, rows.mean())]
-        return np.column_stack([side for unit, h in parts for side in (unit + rho * h, h)])
+            own = multiplier.diagonals(rho)
+            return np.hstack([own, rows - own, rows, multiplier.sums(rho, axis=0) - own])
+        own, rows = multiplier.mean_diagonals(rho), rows.mean(axis=0)
+        return np.concatenate([own, rows - own, rows])[None]
 
     return known.surface(multipliers, place, region)
 
@@ -97,13 +42,14 @@ def term_positions(design: Design) -> list[list[int]]:
 
 def impacts(spec: Spec, known: Uncertainty, alpha: float, per_unit: bool) -> pd.DataFrame:
     """Those within one period."""
-    terms, surface = term_positions(spec.design), _surface(spec, known, per_unit)
+    terms, multiplier = term_positions(spec.design), Multiplier.of(spec)
+    surface = _surface(spec, known, multiplier, per_unit)
     values = np.empty((len(terms), surface.values.shape[1], 3 + per_unit, len(COLUMNS)))
     for row, own in enumerate(terms):
         for k in range(3 + per_unit):
             pair = surface.select(range(2 * k, 2 * k + len(own)))
             values[row, :, k] = known.summarise(pair, own, alpha)
-    traced = None if per_unit else spec.lag
+    traced = spec.lag if multiplier.is_traced and not per_unit else None
     return as_table(spec, known, values, surface.place, alpha, traced, surface.error)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayespar._analysis.impacts import lag_alone
+from bayespar._analysis.multiplier import lag_alone
 from bayespar._analysis.new_rows import NewRows, joint_design, on_the_map, row_precisions
 from bayespar._analysis.predictors import LatticeRows
 from bayespar._design import Design
@@ -12,6 +12,7 @@ from bayespar._precision import Dependence, Precision
 from bayespar._spec.spec import Spec
 from bayespar._weights import Weights, align, as_weights
 from bayespar._weights.ids import show
+from bayespar._weights.named import Named
 
 
 def _encode(design: Design, frame: pd.DataFrame) -> np.ndarray:
@@ -45,7 +46,10 @@ def changed_rows(spec: Spec, rows: NewRows) -> LatticeRows:
     return LatticeRows(lag_alone(spec)[0], columns, design.y, np.arange(len(design.y)))
 
 
-def _same_links(given: Weights, fitted: Weights) -> bool:
+def _same_links(given: object, fitted: Weights | None) -> bool:
+    if fitted is None or isinstance(fitted, Named):
+        return False
+    given = as_weights(given)
     return given.n == fitted.n and not (align(given, fitted.ids).sparse != fitted.sparse).nnz
 
 
@@ -68,7 +72,7 @@ def refuse_changed(ids: pd.Index) -> None:
 
 
 def require_fitted_links(design: Design, rows: NewRows) -> None:
-    if rows.weights is not None and not _same_links(as_weights(rows.weights), design.weights):  # type: ignore[arg-type]
+    if rows.weights is not None and not _same_links(rows.weights, design.weights):
         raise InputError(
             "weights= is for new units, but every id in the data was fitted. Give new units "
             "ids of their own, or leave weights= out."
@@ -100,5 +104,5 @@ def lattice_rows(spec: Spec, rows: NewRows, kind: str) -> tuple[LatticeRows, pd.
         )
     joint = joint_design(spec, frame[new], row_precisions(design, rows, noisy)[new])
     wider, added = on_the_map(spec, joint, rows, ids), np.arange(len(design.y), len(joint.y))
-    columns = _with_lags(design, np.vstack([plain, given[new]]), wider.design.weights)
+    columns = _with_lags(wider.design, np.vstack([plain, given[new]]), wider.design.weights)
     return LatticeRows(wider.dependence, columns, joint.y, added), ids[new]

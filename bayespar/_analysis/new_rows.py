@@ -19,6 +19,7 @@ from bayespar._spec.options import SERIES, Options
 from bayespar._spec.spec import Spec
 from bayespar._weights import Points, Weights, align, as_points, as_weights
 from bayespar._weights.ids import is_row_numbers, match, show
+from bayespar._weights.named import Named, parts_like
 from bayespar._weights.points import geometry_of
 
 
@@ -32,6 +33,7 @@ class NewRows:
     error_weights: Any = None
     coords: Any = None
     case_weights: Any = None
+    durbin_weights: object = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", as_table(self.data))
@@ -58,6 +60,9 @@ def joint_weights(
             f"The units {show(ids[fitted.n :])} are new, so their neighbours are needed. Pass "
             f"{name}= over the old and the new units together."
         )
+    if isinstance(fitted, Named):
+        parts, each = parts_like(fitted, given, name), fitted.parts.items()
+        return Named({k: joint_weights(parts[k], name, own, design, ids) for k, own in each})
     weights = as_weights(given)
     if weights.positional:
         # Rows held out of one matrix keep their row numbers, and the old links prove it.
@@ -152,8 +157,12 @@ def _joint_points(spec: Spec, rows: NewRows, ids: pd.Index, new: pd.Index) -> Po
 def on_the_map(spec: Spec, joint: Design, rows: NewRows, ids: pd.Index) -> Spec:
     """The joint model where the links run over the whole map. `ids` are those of all the `rows`."""
     design, options = spec.design, joint_options(spec)
-    assert design.weights is not None
-    weights = joint_weights(rows.weights, "weights", design.weights, design, joint.ids)
+    weights, durbin = (
+        own and joint_weights(getattr(rows, name), name, own, design, joint.ids)
+        for name in ("weights", "durbin_weights")
+        for own in [getattr(design, name)]
+    )
+    joint = replace(joint, durbin_weights=durbin)
     if (fitted := options.error_weights) is not None:
         others = joint_weights(rows.error_weights, "error_weights", fitted, design, joint.ids)
         options = replace(options, error_weights=others)

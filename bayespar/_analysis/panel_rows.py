@@ -18,6 +18,7 @@ from bayespar._errors import InputError, examples
 from bayespar._spec.spec import Spec
 from bayespar._weights import Points, Stacked, Weights, as_weights
 from bayespar._weights.ids import match, show
+from bayespar._weights.named import Named, parts_like
 
 
 def with_new_rows(
@@ -29,7 +30,7 @@ def with_new_rows(
     joint = joint_design(spec, added, row_precisions(design, rows, noisy)[new])
     options = joint_options(spec)
     if (panel := design.panel) is None:
-        if design.weights is None:
+        if design.weights is None and design.durbin_weights is None:
             return linked(joint, None, options)
         return on_the_map(spec, joint, rows, frame.index)
     if len(old := added.index[added.index.get_level_values(1).isin(panel.periods)]):
@@ -40,13 +41,16 @@ def with_new_rows(
     wider = joint_panel(panel, added.index)
     joint = replace(joint, panel=wider, frame=joint.frame.set_axis(wider.pairs))
     weights = None
-    if isinstance(design.weights, Stacked):
+    if design.weights is not None:
         weights = _later(design.weights, panel, wider, rows.weights or panel.weights, "weights")
     elif rows.weights is not None:
         raise InputError("This model's rows have no weights. Leave weights= out.")
-    if isinstance(own := options.error_weights, Stacked):
-        others = _later(own, panel, wider, rows.error_weights or own.single, "error_weights")
+    if (own := options.error_weights) is not None:
+        others = _later(own, panel, wider, rows.error_weights, "error_weights")
         options = replace(options, error_weights=others)
+    if (own := design.durbin_weights) is not None:
+        others = _later(own, panel, wider, rows.durbin_weights, "durbin_weights")
+        joint = replace(joint, durbin_weights=others)
     if options.points is not None:
         options = replace(options, points=_places(options.points, panel, wider))
     return linked(joint, weights, options)
@@ -87,9 +91,14 @@ def joint_panel(panel: Panel, pairs: pd.MultiIndex) -> Panel:
     return Panel(units, periods, unit_codes, period_codes)
 
 
-def _later(fitted: Stacked, panel: Panel, wider: Panel, given: object, name: str) -> Stacked:
-    """Each fitted period keeps its weights, and each new one has those `given`."""
-    if given is None:
+def _later(fitted: Weights, panel: Panel, wider: Panel, given: object, name: str) -> Weights:
+    """Each fitted period keeps its weights, and each new one has those `given`, or the same."""
+    if isinstance(fitted, Named):
+        parts = parts_like(fitted, given, name) if given is not None else {}
+        each_part = fitted.parts.items()
+        return Named({k: _later(own, panel, wider, parts.get(k), name) for k, own in each_part})
+    assert isinstance(fitted, Stacked)
+    if (given := fitted.single if given is None and name != "weights" else given) is None:
         raise InputError(f"The weights change by period. Pass the new periods' as {name}=.")
     weights, each = as_weights(given), list[Weights | None]()
     for at, period, rows in zip(

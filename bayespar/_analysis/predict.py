@@ -27,7 +27,7 @@ from bayespar._estimate.panels import leave_one_out_refusal
 from bayespar._likelihood import MarginalLikelihood
 from bayespar._spec.spec import Spec
 
-_OF_NEW_UNITS = ("weights", "error_weights", "coords", "case_weights")
+_OF_NEW_UNITS = ("weights", "error_weights", "durbin_weights", "coords", "case_weights")
 
 
 def _kinds(spec: Spec, has_data: bool) -> tuple[str, ...]:
@@ -44,6 +44,7 @@ def _kinds(spec: Spec, has_data: bool) -> tuple[str, ...]:
 def _check_options(spec: Spec, kind: str, has_data: bool, options: Mapping[str, object]) -> None:
     choose("kind", kind, _kinds(spec, has_data) if spec.family is None else ["change"])
     own = {"error_weights": spec.options.error_weights, "coords": spec.options.points}
+    own["durbin_weights"] = spec.design.durbin_weights
     for name in options:
         choose("option", name, _OF_NEW_UNITS)
         if not has_data or kind == "change":

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._analysis.impacts import lag_alone, scale_of
+from bayespar._analysis.impacts import scale_of
+from bayespar._analysis.multiplier import lag_alone
 from bayespar._analysis.uncertainty import COLUMNS, ONE, Uncertainty
 from bayespar._errors import examples, warn
 from bayespar._logdet import NotPositiveDefinite, factorise
@@ -115,8 +116,11 @@ class LatticeRows:
                 continue
             assert isinstance(part, OneMatrix)
             # The exact region costs eigenvalues, so the largest row sum is tried first.
-            radius = part.scaled.radius or part.matrix.sum(axis=1).max()
-            if np.abs(theta[:, place]).max() * radius >= 1:
+            sizes, radii = np.abs(theta[:, place]), [m.sum(axis=1).max() for m in part.matrices]
+            if (
+                np.max(sizes @ radii if radii[1:] else sizes * (part.scaled.radius or radii[0]))
+                >= 1
+            ):
                 inside &= part.is_valid(theta[:, place])
         return inside
 

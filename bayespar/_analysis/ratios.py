@@ -65,7 +65,7 @@ def _filters(spec: Spec) -> bool:
     """Whether a filter of the errors leaves the rest of the model as it is."""
     assert spec.lag is not None
     errors = Dependence(spec.lag, None, spec.absorbed)
-    return errors.separable and not spec.design.dynamic
+    return errors.separable and not spec.design.dynamic and spec.lag.size == 1
 
 
 def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restriction]]:
@@ -87,6 +87,8 @@ def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restricti
             yield name, _Restriction(spec, dict.fromkeys(spec.dependence.names, 0.0))
         else:
             yield name, _Restriction(spec.with_dependence(dependence), {})
+    for name in (n for part, _ in spec.dependence.parts if part.filters[1:] for n in part.names):
+        yield name, _Restriction(spec, {name: 0.0})
     for part in dict.fromkeys(part for term in spec.terms for part in term.parts):
         yield part.variable, _Restriction(spec, dict.fromkeys(part.names, 0.0))
     for part, _ in spec.region.parts:

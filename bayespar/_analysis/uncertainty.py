@@ -15,6 +15,7 @@ from bayespar._analysis.surrogate import MOST_VALUES, interpolate
 from bayespar._errors import InputError, warn
 from bayespar._precision import Region
 from bayespar._precision.chebyshev import stretch
+from bayespar._progress import progress
 
 COLUMNS = ("mean", "sd", "lower", "upper")
 ONE = -1
@@ -28,6 +29,8 @@ Quantity = Callable[[np.ndarray, bool], np.ndarray]
 """From theta to G, (n, c). When asked for the noise, v is one more column."""
 Normal = Callable[[np.ndarray, bool], Iterator[tuple[np.ndarray, np.ndarray]]]
 """From rows of parameters to some quantities' means and, if asked, variances, in blocks."""
+Function = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+"""From the parameters, G there and the draw's number, to some quantities' means and variances."""
 _STEP = 1e-4
 
 
@@ -70,6 +73,10 @@ class Uncertainty:
         """`COLUMNS` of other quantities that are normal given the parameters, at `most` draws."""
         raise NotImplementedError
 
+    def through(self, surface: Surface, function: Function, alpha: float, most: int) -> np.ndarray:
+        """`COLUMNS` of any smooth function, and last twice the probability of the other sign."""
+        raise NotImplementedError
+
     def unknown(self, positions: list[int]) -> list[int]:
         """Those of the parameters that have no valid standard error."""
         return []
@@ -85,6 +92,13 @@ class Uncertainty:
 
     def _coefficients(self, positions: list[int]) -> np.ndarray:
         return np.column_stack([self.points, np.ones(len(self.points))])[:, positions]
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """The numbers of up to `most` draws."""
+    return (
+        np.unique(np.linspace(0, count - 1, most).astype(int)) if most < count else np.arange(count)
+    )
 
 
 def _symmetric(mean: np.ndarray, sd: np.ndarray, factor: float) -> np.ndarray:
@@ -119,6 +133,17 @@ class Estimated(Uncertainty):
         for moved, _ in normal(self.points + _STEP * axes, False) if len(axes) else ():
             variance = variance + (((moved - mean) / _STEP) ** 2).sum(axis=0)
         return _symmetric(mean, np.sqrt(np.maximum(variance, 0)), ndtri(1 - alpha / 2))
+
+    def through(self, surface: Surface, function: Function, alpha: float, most: int) -> np.ndarray:
+        def normal(params: np.ndarray, _: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for point in params:
+                steps = np.append(1.0, (point - self.points[0])[surface.place])
+                mean, variance = function(point, np.tensordot(steps, surface.values, 1), 0)
+                yield mean[None], variance[None]
+
+        table = self.average(normal, alpha)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.column_stack([table, 2 * ndtr(-np.abs(table[:, 0]) / table[:, 1])])
 
     def surface(
         self, quantity: Quantity, place: list[int], region: Region, noise: bool = False
@@ -174,7 +199,7 @@ class Sampled(Uncertainty):
 
     def average(self, normal: Normal, alpha: float, most: int = _THINNED) -> np.ndarray:
         """Over evenly spaced draws."""
-        chosen = self.points[np.unique(np.linspace(0, len(self.points) - 1, most).astype(int))]
+        chosen = self.points[evenly_spaced(len(self.points), most)]
         first, each = next(normal(chosen[:1], False))[0][0], []
         sums = np.zeros((2, len(first)))
         for means, variances in normal(chosen, True):
@@ -196,6 +221,25 @@ class Sampled(Uncertainty):
                         centres, widths, level
                     )
         return table
+
+    def through(self, surface: Surface, function: Function, alpha: float, most: int) -> np.ndarray:
+        assert surface.weights is not None
+        chosen, each = evenly_spaced(len(surface.weights), most), []
+        with progress("Averaging over the posterior", len(chosen)) as advance:
+            for at in chosen.tolist():
+                there, draw = (
+                    np.tensordot(surface.weights[at], surface.values, 1),
+                    at * surface.step,
+                )
+                each.append(function(self.points[draw], there, draw))
+                advance()
+        means, variances = np.swapaxes(each, 0, 1)
+        table = Sampled(np.arange(len(chosen))).average(
+            lambda at, _: iter([(means[at], variances[at])]), alpha, len(chosen)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            above = ndtr(means / np.sqrt(np.abs(variances))).mean(axis=0)
+        return np.column_stack([table, 2 * np.minimum(above, 1 - above)])
 
     def surface(
         self, quantity: Quantity, place: list[int], region: Region, noise: bool = False

@@ -19,8 +19,9 @@ from bayespar._design.panel import Panel
 from bayespar._design.rank import require_full_rank
 from bayespar._design.terms import Side
 from bayespar._errors import InputError, choose, examples, warn
-from bayespar._weights import SCALES, Weights, align, as_weights, scaled
+from bayespar._weights import SCALES, Weights, align, scaled
 from bayespar._weights.ids import check_ids, match
+from bayespar._weights.named import Named, each_of
 
 # A term that looks at other rows, such as x.shift(), has a new gap after each one is dropped.
 _MOST_DROPS = 10
@@ -39,6 +40,7 @@ class Design:
     dynamic `panel`'s earlier responses. `terms` maps each term of the formula to its columns.
     `frame` is a private copy of the columns used, with the geometry if there is one. The encoders
     are absent where the formula may not be run. Absorbed effects take the intercept's place.
+    `durbin_weights` lag the terms in place of `weights`.
     """
 
     formula: str
@@ -58,6 +60,7 @@ class Design:
     encoder: Encoder | None = None
     offset_encoders: tuple[Encoder, ...] = ()
     panel: Panel | None = None
+    durbin_weights: Weights | None = None
 
     @property
     def ids(self) -> pd.Index:
@@ -96,9 +99,18 @@ class Design:
         lagged = tuple(j - 1 for j in self.lagged)
         return replace(self, x=self.x[:, 1:], names=self.names[1:], terms=terms, lagged=lagged)
 
+    def terms_of(self, column: str) -> list[str]:
+        """Those of `terms` that read a column."""
+        return [term for term in self._users.get(column, ()) if term in self.terms]
+
     @property
     def shared_variables(self) -> dict[str, tuple[str, ...]]:
-        """Each column that enters several of `terms`, with those terms. Nothing is evaluated."""
+        """Each column that enters several terms, with those terms."""
+        return {name: tuple(terms) for name, terms in self._users.items() if len(terms) > 1}
+
+    @property
+    def _users(self) -> dict[str, list[str]]:
+        """The terms that read each column. Nothing is evaluated."""
         side = Side.parse(split_formula(self.formula).predictors, self.frame.columns)
         users: dict[str, list[str]] = {}
         for term in side.terms:
@@ -109,7 +121,7 @@ class Design:
         for call in term_calls(self.formula):
             if (column := call.column if call.kind in WITH_LINE else call.by) is not None:
                 users.setdefault(column, []).append(call.name)
-        return {name: tuple(terms) for name, terms in users.items() if len(terms) > 1}
+        return users
 
     def with_durbin(self, durbin: bool | Sequence[str] | None) -> "Design":
         """The design with the spatial lags of all its terms, of those listed, or of none."""
@@ -120,7 +132,7 @@ class Design:
         if repeated.any():
             clash = names[repeated.argmax()]
             raise InputError(f"{clash!r} is the name of another parameter. Rename that column.")
-        x = _with_lags(self.unlagged, lagged, self.weights, self.scale)
+        x = replace(self, lagged=lagged).with_lags(self.unlagged, self.weights)
         seen = ~np.isnan(self.y) & np.isfinite(self.offset)
         require_full_rank(x if seen.all() else x[seen], names)
         return replace(self, x=x, names=names, lagged=lagged)
@@ -136,11 +148,14 @@ class Design:
     def subset(self, kept: np.ndarray) -> "Design":
         """These units alone, with the weights cut and the terms lagged again."""
         weights = None if self.weights is None else self.weights.subset(self.ids[kept])
-        x = self.with_lags(self.unlagged[kept], weights)
+        cut = replace(
+            self, durbin_weights=(own := self.durbin_weights) and own.subset(self.ids[kept])
+        )
+        x = cut.with_lags(self.unlagged[kept], weights)
         require_full_rank(x, self.names)
         rows = {name: getattr(self, name)[kept] for name in ("y", "offset", "case_weights")}
         groups = tuple(group.subset(kept) for group in self.groups)
-        return replace(self, x=x, weights=weights, frame=self.frame[kept], groups=groups, **rows)
+        return replace(cut, x=x, weights=weights, frame=self.frame[kept], groups=groups, **rows)
 
     def read_rows(self, data: pd.DataFrame, id: str | None) -> tuple[pd.DataFrame, np.ndarray]:
         """Other rows, indexed by their ids, and their positions among these units, or -1."""
@@ -177,8 +192,8 @@ class Design:
         return self.own_columns(x), offset
 
     def with_lags(self, unlagged: np.ndarray, weights: Weights | None) -> np.ndarray:
-        """[X, WX] for the given rows and their weights."""
-        return _with_lags(unlagged, self.lagged, weights, self.scale)
+        """[X, WX] for the given rows and their weights, unless the terms have their own."""
+        return _with_lags(unlagged, self.lagged, self.durbin_weights or weights, self.scale)
 
 
 def _with_lags(
@@ -188,6 +203,11 @@ def _with_lags(
         return x
     if weights is None:
         raise InputError("durbin= lags the terms in space, so it needs weights. Pass weights.")
+    if isinstance(weights, Named):
+        raise InputError(
+            "With several weights, say which lag the terms: pass durbin_weights=. For the lags by "
+            "another as well, add columns from weights.lag(...)."
+        )
     return np.column_stack([x, scaled(weights, scale).matrix @ x[:, list(lagged)]])
 
 
@@ -326,6 +346,7 @@ def build_design(
     id: str | None = None,
     scale: str = "row",
     durbin: bool | Sequence[str] | None = False,
+    durbin_weights: object = None,
     missing: str = "raise",
     case_weights: Any = None,
     keep: Sequence[str] = (),
@@ -355,7 +376,10 @@ def build_design(
     outcome, needed = _columns_used(parts, groups, table.columns, own)
     for warning in parts.warnings:
         warn(warning)
-    weights = None if weights is None else align(as_weights(weights), ids, data)
+    weights, durbin_weights = (
+        None if given is None else each_of(given, lambda own: align(own, ids, data))
+        for given in (weights, durbin_weights)
+    )
     frame = _private_copy(table, [*outcome, *needed, *keep, *optional], ids)
     code_response(frame, parts.response, data)
     precisions = read_case_weights(table, case_weights)
@@ -400,6 +424,7 @@ def build_design(
     if len(frame) < len(ids):
         dropped = ids[~ids.isin(frame.index)]
         weights = _drop_units(weights, frame.index, dropped)
+        durbin_weights = durbin_weights and durbin_weights.subset(frame.index)
     return Design(
         formula=formula,
         response=parts.response,
@@ -417,4 +442,5 @@ def build_design(
         dropped=dropped,
         encoder=encoder,
         offset_encoders=tuple(offset_encoder for offset_encoder, _ in offsets),
+        durbin_weights=durbin_weights,
     ).with_durbin(durbin)

@@ -1,12 +1,15 @@
 """Hepple's Bayesian route: the posterior of up to two spatial parameters, by quadrature."""
 
+from typing import cast
+
 import numpy as np
 
 from bayespar._errors import InputError
 from bayespar._estimate.conjugate import Conjugate
 from bayespar._estimate.quadrature import FAR, Grid, locate, share, unshare
 from bayespar._likelihood import ReducedLikelihood
-from bayespar._precision import Directional
+from bayespar._logdet import JointDeterminant
+from bayespar._precision import Precision
 from bayespar._precision.chebyshev import squeeze
 from bayespar._precision.region import until_verified
 from bayespar._spec.convex import normaliser
@@ -47,13 +50,14 @@ class _Box:
 
 
 class _Fan:
-    """Coordinates for a convex region of two deltas: an angle, then the share of the way out."""
+    """Coordinates for a convex region in the plane: an angle, then the share of the way out."""
 
     periodic = True
 
-    def __init__(self, errors: Directional, prior: Prior, peak: np.ndarray) -> None:
-        self.gauge, self.prior = errors.determinant.gauge, prior
-        self.log_mass = normaliser(errors.determinant.whole_region(), prior)[0]
+    def __init__(self, part: Precision, prior: Prior, peak: np.ndarray) -> None:
+        determinant = cast(JointDeterminant, part.determinant)
+        self.gauge, self.prior = determinant.gauge, prior
+        self.log_mass = normaliser(determinant.whole_region(), prior)[0]
         towards = np.arctan2(*peak[::-1])
         self.ends = np.array([[towards - np.pi, towards + np.pi], [-FAR, FAR]])
         self._known: dict[float, float] = {}
@@ -92,9 +96,11 @@ class Integral:
 
     def __init__(self, likelihood: ReducedLikelihood, priors: Priors) -> None:
         self.dependence = dependence = likelihood.spec.dependence
-        self.conjugate, errors = Conjugate(likelihood.reduced, priors), dependence.errors
-        if isinstance(errors, Directional) and errors.size == 2 and not errors.box:
-            self.chart = _Fan(errors, priors[errors.variable], likelihood.peaks({}, None)[0].theta)
+        self.conjugate = Conjugate(likelihood.reduced, priors)
+        if curved := [part for part, _ in dependence.parts if part.curved and part.size == 2]:
+            self.chart = _Fan(
+                curved[0], priors[curved[0].variable], likelihood.peaks({}, None)[0].theta
+            )
         else:
             self.chart = _Box(likelihood, priors)
         if not dependence.size:

@@ -7,12 +7,13 @@ covariance tr(H_1 H_2) / 2 + b_1' Q b_2, and the trace needs only products with 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from bayespar._design.absorbed import Absorbed, residual_maker
-from bayespar._precision import MovingAverage, Simultaneous
+from bayespar._precision import Simultaneous
 from bayespar._precision.base import Linear, rows_times
 from bayespar._spec.spec import Spec
 
@@ -116,27 +117,26 @@ class Forms:
     def _coupling_times(self, coupling: sparse.csr_array, e: np.ndarray) -> np.ndarray:
         return self.whiten(self.errors.covariance_times(self.own, coupling @ self.restore(e)))
 
-    def _resolved(self, part: Simultaneous | MovingAverage, rho: float, of_mean: bool) -> Form:
-        matrix, solve = part.matrix, part.resolvent.solve
-        if part.resolvent.root is not None:
-            # Dozens of solves follow, which repay a Cholesky factor at any size.
-            part.resolvent.factor(rho)
-        times = partial(
-            self._filter_times,
-            lambda u: matrix @ solve(rho, u),
-            lambda u: solve(rho, matrix.T @ u, transpose=True),
-        )
-        return Form(times, self.whiten(matrix @ solve(rho, self.trend)) if of_mean else None)
+    def _of_filters(self) -> list[Form]:
+        dependence = self.dependence
+        for part, at in dependence.parts:
+            if (resolvent := cast(Simultaneous, part).resolvent).root is not None:
+                # Dozens of solves follow, which repay a Cholesky factor at any size.
+                resolvent.factor(part.sign * self.theta[at])
+        return [
+            Form(
+                partial(self._filter_times, forth, back),
+                self.whiten(forth(self.trend)) if part is dependence.lag else None,
+            )
+            for part, forth, back in dependence.slopes(self.theta)
+        ]
 
     def scores(self) -> list[Form]:
         """The scores of the spatial parameters, and then of log sigma2."""
         if self.conditional:
             found = [Form(partial(self._coupling_times, c)) for c in self.errors.couplings]
         else:
-            found = [
-                self._resolved(part, part.sign * self.theta[a], part is self.dependence.lag)  # type: ignore[arg-type]
-                for a, (part, _) in enumerate(self.dependence.parts)
-            ]
+            found = self._of_filters()
         slopes = self.dependence.log_jacobian_derivatives(self.theta)[0]
         found = [Form(f.times, f.linear, -slope) for f, slope in zip(found, slopes, strict=True)]
         contrasts = self.absorbed and self.absorbed.only("contrasts")

@@ -1,5 +1,7 @@
 """Fisher's information of a Gaussian lattice model, with nothing of size n x n."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -15,24 +17,23 @@ _TOLERANCE = 4e-4
 
 
 def _traces(dependence: Dependence, theta: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """For each probe z: |(G_a - G_a') z|^2 on the diagonal, and products of sums off it.
+    """For each probe z: products of the (G_a - G_a') z within a part, and of sums between parts.
 
-    G_a is W_a (I - theta_a W_a)^-1, acting on the innovations.
+    G_a is that of `Dependence.slopes`, acting on the innovations.
     """
     errors, own = dependence.errors, dependence.of_errors(theta)
     u = errors.colour(own, z)
     weighted = errors.precision_times(own, u)
     sums, found = [], np.zeros((z.shape[1], dependence.size, dependence.size))
-    for a, (part, _) in enumerate(dependence.parts):
-        rho, matrix, solve = part.sign * theta[a], part.matrix, part.resolvent.solve  # type: ignore[attr-defined]
-        forth = matrix @ solve(rho, u)
-        back = errors.covariance_times(own, solve(rho, matrix.T @ weighted, transpose=True))
+    each, skews = dependence.slopes(theta), []
+    for _, times, transposed_times in each:
+        forth, back = times(u), errors.covariance_times(own, transposed_times(weighted))
         sums.append(forth + back)
-        found[:, a, a] = ((forth - back) * errors.precision_times(own, forth - back)).sum(axis=0)
-    if len(sums) == 2:
-        found[:, 0, 1] = found[:, 1, 0] = (sums[0] * errors.precision_times(own, sums[1])).sum(
-            axis=0
-        )
+        skews.append(forth - back)
+    for a, b in combinations_with_replacement(range(len(each)), 2):
+        sides = skews if each[a][0] is each[b][0] else sums
+        products = sides[a] * errors.precision_times(own, sides[b])
+        found[:, a, b] = found[:, b, a] = products.sum(axis=0)
     return found
 
 
@@ -47,7 +48,7 @@ def _spatial_information(
     curvature = dependence.log_jacobian_derivatives(theta)[1]
     if not dependence.size or dependence.errors.couplings:
         return -curvature, 0.0
-    known = -2 * curvature / [part.power for part, _ in dependence.parts]
+    known = -2 * curvature / [p.power for p, _ in dependence.parts for _ in p.names]
     if n < _EXACT_BELOW:
         width = max(_BLOCK_VALUES // n, 1)
         blocks = (np.eye(n, min(width, n - first), -first) for first in range(0, n, width))
@@ -78,7 +79,7 @@ def expected_information(
     found = np.zeros((k + dependence.size + 1,) * 2)
     found[k:-1, k:-1], error = _spatial_information(dependence, theta, n)
     if dependence.lag is not None:
-        x = np.column_stack([x, dependence.lag.matrix @ dependence.spread(theta, eta)])
+        x = np.column_stack([x, *dependence.lags(dependence.spread(theta, eta))])
     found[: x.shape[1], : x.shape[1]] += x.T @ dependence.error_precision_times(theta, x) / sigma2
     found[k:-1, -1] = found[-1, k:-1] = -dependence.log_jacobian_derivatives(theta)[0] / sigma2
     found[-1, -1] = n / (2 * sigma2**2)

@@ -37,7 +37,7 @@ def missed_modes(estimator: Estimator, found: Draws) -> list[str]:
             "The likelihood has two peaks of similar height, and NUTS may stay with one or weigh "
             "them wrongly. Compare them with fit(fixed=), or use priors that choose between them."
         ]
-    if not spec.spatial or spec.adjusted or spec.dependence.errors.labels:
+    if not spec.spatial or spec.adjusted or any(part.labels for part, _ in spec.region.parts):
         return []
     if len(spec.spatial) == 1 and len(likelihood.peaks({}, estimator.priors)) == 1:
         return []

@@ -87,7 +87,7 @@ class Moments:
                 eta = eta + spec.least_squares_effects(self.params)
             elif spec.absorbed is not None:
                 eta = eta + MarginalLikelihood(spec).absorbed_effects(self.params)
-            lagged = dependence.lag.matrix @ dependence.spread(theta, eta)
+            lagged = np.column_stack(dependence.lags(dependence.spread(theta, eta)))
             columns = np.column_stack([columns, spec.within(lagged)])
         return dependence.spread(theta, columns)[spec.seen]
 

@@ -53,7 +53,9 @@ def sum_of_squares(dependence: Dependence, value: Numeric, eta: Numeric, theta: 
     """(A y - eta)' Q (A y - eta)."""
     errors, u = dependence.errors, value - eta
     if dependence.lag is not None:
-        u, theta = u - theta[..., :1] * sparse_times(dependence.lag.matrix, value), theta[..., 1:]
+        for k, matrix in enumerate(dependence.lag.matrices):
+            u = u - theta[..., k, None] * sparse_times(matrix, value)
+        theta = theta[..., dependence.lag.size :]
     if errors.sums_to_covariance:
         return pt.vectorize(_SolvedSquares(errors))(theta, u)
     e = u - sum(theta[..., k, None] * sparse_times(f, u) for k, f in enumerate(errors.filters))

@@ -54,7 +54,8 @@ def _joint_logdet(x: jax.Array, bands: jax.Array) -> jax.Array:
 
 
 def _gauge(x: jax.Array, region: jax.Array) -> jax.Array:
-    return jnp.linalg.eigvalsh(jnp.tensordot(x, region, 1))[-1]
+    summed = jnp.tensordot(x, region, 1)
+    return (summed if region.shape[2] == 1 else jnp.linalg.eigvalsh(summed)).max()
 
 
 def _share_at(x: jax.Array, shifts: jax.Array, counts: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayespar._algebra.distance import HALVINGS, LOGITS, NEWTON_STEPS
 
-VERSION = 5
+VERSION = 6
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 """Unsigned indices spare Numba its test for negative ones."""
 _jit = numba.njit(
@@ -190,7 +190,18 @@ def _largest_eigenvalue(matrix: np.ndarray) -> float:
 @_jit
 def gauge(x: np.ndarray, gradient: np.ndarray, region: np.ndarray) -> float:
     """The largest eigenvalue alone, with its vector by inverse iteration: a fifth of `eigh`."""
-    count, size, _ = region.shape
+    count, size, width = region.shape
+    if width == 1:
+        top, face = -np.inf, 0
+        for i in range(size):
+            total = 0.0
+            for k in range(count):
+                total += x[k] * region[k, i, 0]
+            if total > top:
+                top, face = total, i
+        for k in range(count):
+            gradient[k] += region[k, face, 0]
+        return top
     matrix, band, vector = np.empty((size, size)), np.empty((size, size)), np.empty((1, size))[0]
     scale = 1e-100
     for i in range(size):

@@ -181,11 +181,17 @@ class Delegated(Smooth):
 
 
 class Gauge(Smooth):
-    """g(v), the largest eigenvalue of sum_k v_k R_k. The admissible region is g < 1."""
+    """g(v), the largest eigenvalue of sum_k v_k R_k. The admissible region is g < 1.
 
-    data_signature = "(x,m,m)"
+    Matrices of one column stand for diagonal ones, whose region is a polytope with those faces.
+    """
+
+    data_signature = "(x,m,p)"
 
     def evaluate(self, x: np.ndarray, *data: np.ndarray) -> Sequence[np.ndarray | float]:
+        if data[0].shape[2] == 1:
+            face = data[0][:, np.argmax(x @ data[0][:, :, 0]), 0]
+            return (x @ face, face) if self.order == 1 else (np.zeros((len(x), len(x))),)
         values, vectors = np.linalg.eigh(np.tensordot(x, data[0], 1))
         coupled = data[0] @ vectors[:, -1] @ vectors
         if self.order == 1:

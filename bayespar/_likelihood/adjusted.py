@@ -68,7 +68,9 @@ class AdjustedLikelihood(ReducedLikelihood):
     @property
     def form(self) -> AdjustedForm:
         plain = super().form
-        return AdjustedForm(plain.spatial, plain.banded, plain.series, self.dynamics.has_rho)
+        return AdjustedForm(
+            plain.spatial, plain.banded, plain.series, plain.crossed, self.dynamics.has_rho
+        )
 
     def _lag_rows(self) -> np.ndarray:
         """(tau, eta), from beta."""

@@ -39,11 +39,15 @@ RIVAL = 6.0
 
 @dataclass(frozen=True)
 class ReducedForm(IntegratedForm):
-    """Lag, error and CAR models differ only in their data. A `series` is a moving average's."""
+    """Lag, error and CAR models differ only in their data. A `series` is a moving average's.
+
+    Errors on several matrices are `crossed`: their sum of squares has products of two parameters.
+    """
 
     spatial: tuple[str, ...]
     banded: bool
     series: bool
+    crossed: bool
     has_hessian = True
 
     def theta(self, values: Values) -> Numeric:
@@ -73,7 +77,8 @@ class ReducedForm(IntegratedForm):
             if not self.spatial:
                 return data(name, 1)
             linear, square = data(f"{name}_linear", 2), data(f"{name}_square", 2)
-            return data(name, 1) + pt.dot(linear, theta) + pt.dot(square, theta**2)
+            squares = (theta[:, None] * theta[None, :]).ravel() if self.crossed else theta**2
+            return data(name, 1) + pt.dot(linear, theta) + pt.dot(square, squares)
 
         precisions = pt.abs(polynomial("curvature")) / sigma2 + data("prior_precisions", 1)
         step = polynomial("score") / (sigma2 * precisions) + z / pt.sqrt(precisions)
@@ -108,7 +113,7 @@ class ReducedLikelihood(Likelihood):
         dependence = self.spec.dependence
         errors, names = dependence.errors, tuple(part.variable for part, _ in dependence.parts)
         banded = bool(errors.labels) and errors.determinant.spectrum is None
-        return ReducedForm(names, banded, errors.window is not None)
+        return ReducedForm(names, banded, errors.window is not None, len(errors.filters) > 1)
 
     def data(self) -> dict[str, object]:
         dependence, reduced = self.spec.dependence, self.reduced
@@ -188,8 +193,9 @@ class ReducedLikelihood(Likelihood):
         own = whitening.whitening_data(
             self.spec.dependence, self.reduced, theta, float(sigma2), priors
         )
+        squares = np.outer(theta, theta).ravel() if self.form.crossed else theta**2
         curvature = (
-            own["curvature"] + own["curvature_linear"] @ theta + own["curvature_square"] @ theta**2
+            own["curvature"] + own["curvature_linear"] @ theta + own["curvature_square"] @ squares
         )
         axes = own["axes"] / np.sqrt(np.abs(curvature) / sigma2 + own["prior_precisions"])
         fixed = whitening_data(own["centre"] + own["centre_linear"] @ theta, axes)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespar._likelihood.widening import widen_region
-from bayespar._precision import Dependence, Reduced
+from bayespar._precision import Dependence, Precision, Reduced
 from bayespar._precision.chebyshev import squeeze
 from bayespar._precision.reduced import quadratic_derivatives
 from bayespar._precision.region import inner_bounds
@@ -147,6 +147,18 @@ def grid_search(
     return peaks
 
 
+def _candidates(part: Precision, bounds: np.ndarray, fixed: Mapping[int, float]) -> np.ndarray:
+    """Points along a line through one part's region, (m, K)."""
+    if not part.labels:
+        return _line(bounds[0], 31)[:, None]
+    if fixed:
+        return np.clip(deepest_point(part, fixed), *bounds.T)[None]
+    # A DCAR's likelihood is concave in delta / sigma2 and 1 / sigma2 at any beta, so a line of
+    # equal deltas, which holds the CAR model, is search enough.
+    shares = np.array([-0.9, -0.5, 0, 0.5, 0.8, 0.95, 0.995])
+    return np.clip(np.outer(shares, part.equal_edge), *bounds.T)
+
+
 def _search_within(
     dependence: Dependence,
     reduced: Reduced,
@@ -154,27 +166,23 @@ def _search_within(
     fixed: Mapping[int, float],
     tolerance: float,
 ) -> list[Peak]:
-    errors, size = dependence.errors, dependence.size
+    size = dependence.size
     for j, value in fixed.items():
         bounds[j] = value
     if len(fixed) == size:
         return [Peak(0.0, bounds[:, 0])]
-    if errors.labels and fixed:
-        grid = np.clip(deepest_point(errors, fixed), *bounds.T)[None]
-        values = np.zeros(1)
-    elif errors.labels:
-        # The likelihood is concave in delta / sigma2 and 1 / sigma2 at any beta, so a line of
-        # equal deltas, which holds the CAR model, is search enough.
-        top = 1 / (errors.scaled.radius or dependence.reach(np.ones(size)))  # type: ignore[attr-defined]
-        shares = np.array([-0.9, -0.5, 0, 0.5, 0.8, 0.95, 0.995])
-        grid = np.clip(np.outer(top * shares, np.ones(size)), *bounds.T)
-        values = concentrated(dependence, reduced, grid)
-    elif size == 1:
+    if size == 1 and not dependence.errors.labels:
         return _search_line(dependence, reduced, bounds[0], tolerance)
-    else:
-        lines = [_line(ends, 31) for ends in bounds]
-        grid = np.array(list(itertools.product(*lines)))
-        values = concentrated(dependence, reduced, grid).reshape([len(line) for line in lines])
+    lines = [
+        _candidates(
+            part, bounds[at], {j - at.start: fixed[j] for j in fixed if j in range(size)[at]}
+        )
+        for part, at in dependence.parts
+    ]
+    grid = np.array([np.concatenate(each) for each in itertools.product(*lines)])
+    values = concentrated(dependence, reduced, grid).reshape([len(line) for line in lines])
+    if len(grid) == 1:
+        values[:] = 0
     starts = grid[_local_maxima(values)[:_CANDIDATES]]
     return [_approach(dependence, reduced, start, bounds, tolerance) for start in starts]
 

@@ -97,8 +97,8 @@ class System:
         self._rest = self.y - trend if whole_effects else rest
         self.variance = float(np.mean(rest[seen] ** 2))
         slopes = np.zeros((lag.size if lag else 0, x.shape[1]))
-        if lag is not None and lag.size == 1:
-            slopes[0] = x[seen].T @ spec.within(lag.matrix @ self.y)[seen] / len(seen)
+        if lag is not None and lag.size == len(lag.matrices):
+            slopes[:] = spec.within(self._lags).T[:, seen] @ x[seen] / len(seen)
         noise = spec.parameter("sigma2")
         share = _LEAST_NOISE if getattr(noise, "may_vanish", False) else _LEAST_NOISE**2
         self._fixed_data = {"least_squares": fitted, "lag_slopes": slopes}
@@ -118,6 +118,10 @@ class System:
         self._first = dict(
             zip(parts, np.cumsum([1, *map(len, parts.values())]).tolist(), strict=False)
         )
+
+    @property
+    def _lags(self) -> np.ndarray:
+        return np.column_stack(self.spec.dependence.lags(self.y))
 
     def data(self) -> dict[str, object]:
         """What `factors` and the log-determinants ask for."""
@@ -145,9 +149,8 @@ class System:
         lag, eye = self.spec.lag, sparse.eye_array(len(self.y), format="csc")[:, rows]
         own = [Columns.of(eye, targets, 0)]
         if lag is not None:
-            own.append(
-                Columns.of(-lag.matrix @ eye, targets, self._first["lag"] + lag.owners[rows])
-            )
+            for k, matrix in enumerate(lag.matrices, self._first["lag"]):
+                own.append(Columns.of(-matrix @ eye, targets, k + lag.owners[rows]))
         return Columns.join(own)
 
     @cached_property
@@ -159,10 +162,11 @@ class System:
         parts = [effects._replace(matrix=-effects.matrix), Columns.of(-x, *beta)]
         parts.append(Columns.of(self._rest[:, None], one, 0))
         if (lag := spec.lag) is not None:
-            lagged = lag.matrix @ by_rows(lag.owners[:, None], self.y[:, None], lag.size)
-            if lag.size == 1:
-                lagged = lagged.toarray() if self._whole_effects else spec.within(lagged.toarray())
+            if lag.size == len(lag.matrices):
+                lagged = self._lags if self._whole_effects else spec.within(self._lags)
                 lagged = lagged - x @ self._fixed_data["lag_slopes"].T
+            else:
+                lagged = lag.matrix @ by_rows(lag.owners[:, None], self.y[:, None], lag.size)
             parts.append(Columns.of(-lagged, one, self._first["lag"] + np.arange(lag.size)))
         if len(self.missing) and not self.factors.inverted:
             parts.append(self._filtered(self.missing, self._unknown))

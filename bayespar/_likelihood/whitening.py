@@ -7,10 +7,15 @@ from bayespar._precision import Dependence, Reduced
 from bayespar._spec.variables import Priors
 
 
-def _polynomial(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Terms in 1, theta and theta^2, from values at 0, at each unit vector and at its negative."""
-    middle, (up, down) = values[:1], np.split(values[1:], 2)
+def _polynomial(name: str, values: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    """Terms in 1, theta and theta^2, from values at 0, at each unit vector and at its negative.
+
+    If values at the sum of every two unit vectors follow, the squares are of all those pairs.
+    """
+    middle, up, down, sums = np.split(values, [1, 1 + size, 1 + 2 * size])
     linear, square = (up - down) / 2, (up + down) / 2 - middle
+    if len(sums):
+        square = (sums + middle - (up[:, None] + up).reshape(sums.shape)) / 2
     return {name: middle[0], f"{name}_linear": linear.T, f"{name}_square": square.T}
 
 
@@ -52,13 +57,15 @@ def whitening_data(
     axes = axes / np.exp(volume / max(k, 1))
 
     points = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    if len(dependence.errors.filters) > 1:
+        points = np.vstack([points, *(np.eye(size)[:, None] + np.eye(size))])
     grams, v = gram(np.where(moves, points, theta)), np.append(-centres[0], 1.0)
     return {
         "axes": reduced.whitener @ axes,
         "prior_precisions": np.diag(axes.T @ prior_precision @ axes),
         "centre": reduced.whitener @ centres[0] - slope @ theta,
         "centre_linear": slope,
-        "centre_square": np.zeros_like(slope),
-        **_polynomial("curvature", np.einsum("ij,mik,kj->mj", axes, grams[:, :, :k], axes)),
-        **_polynomial("score", (grams - near[0]) @ v @ axes),
+        "centre_square": np.zeros((k, len(points) - 1 - 2 * size or size)),
+        **_polynomial("curvature", np.einsum("ij,mik,kj->mj", axes, grams[:, :, :k], axes), size),
+        **_polynomial("score", (grams - near[0]) @ v @ axes, size),
     }

@@ -1,7 +1,7 @@
 """From a model's arguments to its design and its options."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,9 @@ from bayespar._logdet import METHODS
 from bayespar._models.panels import PanelReader
 from bayespar._spec.families import FAMILIES, check_family
 from bayespar._spec.options import FIXED_EFFECTS, Options
-from bayespar._weights import Points, Weights, align, as_weights
+from bayespar._weights import Points, Weights, align
 from bayespar._weights.ids import match
+from bayespar._weights.named import Named, are_several, each_of
 
 
 def read_design(
@@ -55,10 +56,15 @@ def read_design(
         isinstance(options.covariance, str) and options.covariance == "general"
     ):
         raise InputError('covariance= is for family="gaussian". Leave it out, or write (x || g).')
+    if are_several(weights) and (options.within_groups or lagged or on_map(formula)):
+        raise InputError(
+            "Several weights serve a lag or errors over the whole map, and no field or Multilevel. "
+            "Give one matrix, or use Model with terms such as (1 | group)."
+        )
     if fields := on_map(formula):
         if weights is None:
             raise InputError(f"{fields[0].text} needs weights. Build them with bayespar.Weights.")
-        options = replace(options, unit_weights=as_weights(weights))
+        options = replace(options, unit_weights=each_of(weights))
         lagged = (
             lagged or bool(panel and panel.dynamic) or arguments.get("durbin") not in (False, None)
         )
@@ -125,10 +131,8 @@ def matched_error_weights(
     given: object, design: Design, data: pd.DataFrame, id: str | None, panel: PanelReader | None
 ) -> Weights:
     if panel is not None and design.panel is not None:
-        return panel.stacked(
-            given if isinstance(given, Mapping) else panel.of_units(given), design.panel
-        )
-    weights = align(as_weights(given), unit_ids(data, id), data)
+        return panel.others(given, design.panel)
+    weights = each_of(given, lambda own: align(own, unit_ids(data, id), data))
     return weights.subset(design.ids) if len(design.dropped) else weights
 
 
@@ -160,3 +164,24 @@ def require_consistent(
     directional = options.errors == "dcar" or any(call.kind == "dcar" for call in on_map(formula))
     if not directional and (idle := [key for key, v in (given | sectors).items() if v is not None]):
         raise InputError(f"{idle[0]}= is for a DCAR or a dcar() term. Leave it out.")
+
+
+def require_use_of_several(design: Design, options: Options) -> None:
+    """Refuse `durbin_weights`, or a dict of weights, where the model has no place for them."""
+    if design.durbin_weights is not None and not design.lagged:
+        raise InputError("durbin_weights= lags the terms that durbin= names. Pass durbin=True.")
+    if design.durbin_weights is not None and design.dynamic:
+        raise InputError("dynamic=True follows one map. Leave durbin_weights= out.")
+    of_errors = options.error_weights or design.weights
+    if not (isinstance(design.weights, Named) or isinstance(of_errors, Named)):
+        return
+    if options.errors not in ("iid", "sar") or not (options.lag or options.errors == "sar"):
+        raise InputError(
+            'Several weights are for a lag or for errors="sar", which give each its own rho. '
+            "Give this model one matrix."
+        )
+    if options.family in FAMILIES:
+        raise InputError(f'family="{options.family}" takes one matrix for its field. Give one.')
+    if design.dynamic or (options.effects == "kkp" and isinstance(of_errors, Named)):
+        given = "dynamic=True" if design.dynamic else 'effects="kkp"'
+        raise InputError(f"{given} follows one map. Give one matrix, or leave it out.")

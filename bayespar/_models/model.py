@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayespar._analysis import effects, risks
+from bayespar._analysis.by_variable import by_variable
 from bayespar._analysis.horizons import Horizon, impacts_at
 from bayespar._analysis.panel_tests import panel_tests
 from bayespar._analysis.predict import predict
@@ -23,7 +24,7 @@ from bayespar._analysis.sensitivity import sensitivity
 from bayespar._analysis.uncertainty import Sampled
 from bayespar._columns import as_table
 from bayespar._design import Design
-from bayespar._errors import InputError, require_count, warn
+from bayespar._errors import InputError, choose, require_count, warn
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.fit import YU_DE_JONG_LEE, estimate
 from bayespar._estimate.nuts import Seed, Settings
@@ -95,6 +96,7 @@ class Model:
         absorb: str | Sequence[str] | None = None,
         dynamic: bool = False,
         period_weights: Mapping[object, object] | None = None,
+        durbin_weights: object = None,
     ) -> None:
         """Match the rows of `data` to `weights` by id, and evaluate the formula.
 
@@ -104,7 +106,8 @@ class Model:
             Such as `"log(y) ~ x + C(g) + offset(z) + car(area)"`, in formulaic's language.
         weights
             `Weights`, a matrix, or a libpysal `Graph` or `W`. A lag, spatial errors and `durbin`
-            need one row for each of its units. A field takes any number, or none.
+            need one row for each of its units. A field takes any number, or none. A dict such as
+            `{"near": w1, "trade": w2}` gives a lag or "sar" errors `rho[near]` and `rho[trade]`.
         family
             "gaussian", "poisson", "negative_binomial", "binomial", "bernoulli",
             "zero_inflated_poisson" or "zero_inflated_negative_binomial". With all but the first,
@@ -156,6 +159,8 @@ class Model:
             Whether to add y and W y of the period before, as `rho_time` and `rho_space_time`.
         period_weights
             In place of `weights`, a dict of each period's.
+        durbin_weights
+            Other weights by which `durbin` lags the terms.
         """
         data = as_table(data)
         options = Options(family, trials, priors, logdet, lag, errors, covariance=covariance)
@@ -178,12 +183,14 @@ class Model:
             id=id,
             scale=scale,
             durbin=durbin,
+            durbin_weights=durbin_weights,
             case_weights=case_weights,
         )
         options = arguments.with_places(design, options, data, id, coords, geographic, panel)
         if error_weights is not None:
             others = arguments.matched_error_weights(error_weights, design, data, id, panel)
             options = replace(options, error_weights=others)
+        arguments.require_use_of_several(design, options)
         self._estimator = Estimator(checked_spec(design, options))
 
     @classmethod
@@ -372,7 +379,8 @@ class Model:
         id
             The column of `data` that holds the ids. The default is the model's own, or the index.
         options
-            `error_weights`, `coords` and `case_weights` for new units, where the model has them.
+            `error_weights`, `durbin_weights`, `coords` and `case_weights` for new units, where the
+            model has them.
             A count family takes `threshold` and `random_seed`, and adds each unit's `rate`.
         """
         normal_quantile(alpha)
@@ -388,6 +396,9 @@ class Model:
         per_unit: bool = False,
         *,
         horizon: Horizon = "short",
+        by: str = "term",
+        at: Mapping[str, object] | None = None,
+        groups: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
         """S = (I - rho W)^-1 (beta I + gamma W): the derivatives of E[y] in each term.
 
@@ -398,12 +409,29 @@ class Model:
         at that unit does to all the others. With a count family, these are on the link's scale.
         Each row holds the other terms fixed, and a heading says so if some share a variable.
 
+        `by="variable"` follows each of the data's columns through all the terms that read it, to
+        the response's scale. A number has its average derivative, and a factor a contrast of each
+        level with the reference. Columns such as `total_z` and `total_p` are added. `at` first
+        gives every unit some values, as in `{"age": [20, 40]}`. `groups`, a column of the model
+        or a Series by id, averages within each group.
+
         In a dynamic panel, `horizon` is "short", for the period of a change; a number of periods
         after a change that lasts; "long", for their limit; or a list, for a table by horizon.
         """
         normal_quantile(alpha)
+        choose("by", by, ("term", "variable"))
+        if by == "term" and not (at is None and groups is None):
+            raise InputError('at= and groups= are for by="variable". Add that.')
+        if by == "variable" and per_unit:
+            raise InputError(
+                'per_unit=True is for by="term". Use groups=, or predict(kind="change").'
+            )
         with self._estimator.working():
-            return impacts_at(self._spec, uncertainty(self, result), alpha, bool(per_unit), horizon)
+            known = uncertainty(self, result)
+            own = partial(by_variable, self._estimator, known, alpha, at=at, groups=groups)
+            return impacts_at(
+                self._spec, known, alpha, bool(per_unit), horizon, own if by == "variable" else None
+            )
 
     def group_effects(self, result: Result | Given, alpha: float = 0.05) -> pd.DataFrame:
         """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.

@@ -20,7 +20,8 @@ from bayespar._design.panel import (
 )
 from bayespar._errors import InputError, choose
 from bayespar._spec.options import FIXED_EFFECTS, RANDOM_EFFECTS, Options
-from bayespar._weights import Stacked, Weights
+from bayespar._weights import Weights
+from bayespar._weights.named import each_of
 
 
 def with_effects(
@@ -100,17 +101,28 @@ class PanelReader:
         return cls(table, pairs, period_weights, dynamic, missing)
 
     def of_units(self, given: object) -> Weights:
-        return unit_weights(given, Panel.of(self.pairs), self.data)
+        return each_of(given, lambda own: unit_weights(own, Panel.of(self.pairs), self.data))
 
-    def stacked(self, given: Weights | Mapping[object, object], panel: Panel) -> Stacked:
+    def stacked(self, given: Weights | Mapping[object, object], panel: Panel) -> Weights:
         """The weights of the panel's rows, from those `of_units` or else from each period's."""
         if isinstance(given, Weights):
-            return stack([given] * len(panel.periods), panel, self.missing)
+            return each_of(
+                given, lambda one: stack([one] * len(panel.periods), panel, self.missing)
+            )
         return stack(weights_by_period(given, panel.periods), panel, self.missing)
+
+    def others(self, given: object, panel: Panel) -> Weights:
+        """Those of the errors or the terms. A dict is by period, unless it has other names."""
+        by_period = isinstance(given, Mapping) and not (
+            all(isinstance(key, str) for key in given)
+            and not set(panel.periods.map(str)) & set(given)
+        )
+        return self.stacked(given if by_period else self.of_units(given), panel)  # type: ignore[arg-type]
 
     def design(self, formula: str, weights: object, **given: object) -> Design:
         """`given` are the other arguments of `build_design`."""
         data, pairs, durbin = self.data, self.pairs, given.pop("durbin")
+        own = given.pop("durbin_weights", None)
         if weights is not None and self.period_weights is not None:
             raise InputError("Give weights for all periods or period_weights=, and not both.")
         if self.dynamic:
@@ -126,6 +138,8 @@ class PanelReader:
         design = replace(
             design, weights=stacked, panel=panel, frame=design.frame.set_axis(panel.pairs)
         )
+        if own is not None:
+            design = replace(design, durbin_weights=self.others(own, panel))
         design = design if durbin is False else design.with_durbin(durbin)  # type: ignore[arg-type]
         return _with_earlier_responses(design, responses) if self.dynamic else design
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -93,6 +94,16 @@ class Precision:
         self.diagonal = case_weights
 
     @property
+    def matrices(self) -> tuple[sparse.csr_array, ...]:
+        """Each W that has a parameter of its own, or the one that all share."""
+        return (self.matrix,)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the region is convex, and no box."""
+        return False
+
+    @property
     def constraints(self) -> Constraints:
         """What u must satisfy. Q and its determinant are then those within the constraints."""
         return Constraints.none(len(self.diagonal))
@@ -110,9 +121,11 @@ class Precision:
         """Fixed sparse matrices that, weighted by `coefficients`, sum to Q."""
         own = sparse.diags_array(self.diagonal, format="csr")
         rest = [-coupling for coupling in self.couplings]
-        for matrix in self.filters:
-            half = own @ matrix
-            rest = [-(half + half.T), matrix.T @ half]
+        halves = [own @ matrix for matrix in self.filters]
+        rest += [-(half + half.T) for half in halves]
+        for k, j in combinations_with_replacement(range(len(halves)), 2):
+            product = self.filters[k].T @ halves[j]
+            rest.append(product if k == j else product + product.T)
         return [Summand(sparse.csr_array(matrix), t) for t, matrix in enumerate([own, *rest])]
 
     @staticmethod
@@ -173,6 +186,11 @@ class Precision:
         """How far points (..., K) lie from 0 towards the edge of the region, which is at 1."""
         lower, upper = self.bounds.T
         return np.maximum(theta / lower, theta / upper).max(axis=-1)
+
+    @property
+    def equal_edge(self) -> np.ndarray:
+        """The point of the edge at which every link has the same positive parameter."""
+        return np.ones(self.size) / self.reach(np.ones(self.size))
 
     def admits(self, theta: np.ndarray) -> bool:
         """Whether one point lies inside the region."""
@@ -276,9 +294,11 @@ class Precision:
         return root, root
 
     def reduce_with_lag(self, columns: np.ndarray, within: Linear = np.asarray) -> np.ndarray:
-        """R, (2, p, c), with (R_0 + rho R_1)' (R_0 + rho R_1) = Z' (I - rho W)' D (I - rho W) Z."""
-        root = triangle(columns, within(self.matrix @ columns), roots=np.sqrt(self.diagonal))
-        return np.stack(np.split(root, 2, axis=1)) * np.array([1, -1])[:, None, None]
+        """R, (1 + K, p, c), where R_0 + sum_k rho_k R_k is a root of Z' A' D A Z."""
+        lags = [within(matrix @ columns) for matrix in self.matrices]
+        root = triangle(columns, *lags, roots=np.sqrt(self.diagonal))
+        signs = np.array([1, *[-1] * len(lags)])
+        return np.stack(np.split(root, len(signs), axis=1)) * signs[:, None, None]
 
     @property
     def window(self) -> np.ndarray | None:

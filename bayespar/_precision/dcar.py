@@ -94,6 +94,15 @@ class Directional(Conditional):
             edge = 1 / (self.scaled.radius or float(self.determinant.gauge(np.ones(self.size))))
         return np.tile([-edge, edge], (self.size, 1))
 
+    @property
+    def curved(self) -> bool:
+        return not self.box
+
+    @property
+    def equal_edge(self) -> np.ndarray:
+        radius = self.scaled.radius
+        return super().equal_edge if radius is None else np.full(self.size, 1 / radius)
+
     def reach(self, theta: np.ndarray) -> np.ndarray:
         return super().reach(theta) if self.box else self.determinant.gauge(theta)
 

@@ -1,7 +1,7 @@
 """Errors, with or without a spatial lag of the response."""
 
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +18,8 @@ from bayespar._precision.unbounded import require_maximum
 
 
 def has_equal_row_sums(part: Precision) -> bool:
-    sums = part.matrix.sum(axis=1)
-    return bool(np.ptp(sums) <= 1e-9 * sums.max())
+    each = (matrix.sum(axis=1) for matrix in part.matrices)
+    return all(np.ptp(sums) <= 1e-9 * sums.max() for sums in each)
 
 
 class Dependence(Region):
@@ -48,7 +48,8 @@ class Dependence(Region):
         if not absorbed.balanced or not absorbed.with_role("time"):
             return absorbed.balanced
         sums = errors.couplings[0].sum(axis=1) / errors.diagonal if errors.couplings else np.ones(1)
-        return not errors.labels and has_equal_row_sums(errors) and bool(np.ptp(sums) < 1e-9)
+        directional = bool(errors.labels and not errors.filters)
+        return not directional and has_equal_row_sums(errors) and bool(np.ptp(sums) < 1e-9)
 
     def within(self) -> Linear:
         """That projection."""
@@ -62,7 +63,8 @@ class Dependence(Region):
             share, roots = 1.0, 0
             if self.absorbed is not None:
                 share, roots = self.absorbed.jacobian_shares(part is self.lag)
-            nodes = np.full((int(roots > 0), part.size), part.matrix[[0]].sum() if roots else 0.0)
+            nodes = np.zeros((int(roots > 0), part.size))
+            nodes[:] = [matrix[[0]].sum() for matrix in part.matrices] if roots else 0.0
             found[part] = share, Spectrum(nodes, np.full(len(nodes), -roots))
         return found
 
@@ -164,7 +166,7 @@ class Dependence(Region):
         inner = self.errors.precision(self.of_errors(theta))
         if self.lag is None:
             return inner
-        outer = sparse.eye_array(inner.shape[0]) - theta[0] * self.lag.matrix
+        outer = self.filter(theta, sparse.eye_array(inner.shape[0], format="csr"))
         return sparse.csr_array(outer.T @ inner @ outer)
 
     def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
@@ -188,15 +190,39 @@ class Dependence(Region):
         """Nodes (T, K) and weights (m, T) that give A' Q and A' Q A at each draw."""
         if self.lag is None:
             return self.errors.interpolation(draws)
-        rho, first = self.lag.interpolation(draws[:, :1])
-        rest, second = self.errors.interpolation(draws[:, 1:])
+        rho, first = self.lag.interpolation(draws[:, : self.lag.size])
+        rest, second = self.errors.interpolation(draws[:, self.lag.size :])
         nodes = np.column_stack([np.repeat(rho, len(rest), axis=0), np.tile(rest, (len(rho), 1))])
         return nodes, (first[:, :, None] * second[:, None, :]).reshape(len(draws), -1)
 
+    def slopes(self, theta: np.ndarray) -> list[tuple[Precision, Linear, Linear]]:
+        """For each parameter of a filter: its part, and products with G and G'.
+
+        A step in it moves the errors u as -G u would, with G = W A^-1 for a lag and A^-1 W for the
+        errors' own filter. One matrix commutes with its filter, but several do not.
+        """
+
+        def one(
+            part: Precision, rho: np.ndarray, matrix: sparse.csr_array
+        ) -> tuple[Linear, Linear]:
+            solve = partial(cast(Simultaneous, part).resolvent.solve, rho)
+            if part is self.lag:
+                return lambda u: matrix @ solve(u), lambda u: solve(matrix.T @ u, True)
+            return lambda u: solve(matrix @ u), lambda u: matrix.T @ solve(u, True)
+
+        return [
+            (part, *one(part, part.sign * theta[at], matrix))
+            for part, at in self.parts
+            for matrix in part.matrices
+        ]
+
+    def lags(self, y: np.ndarray) -> list[np.ndarray]:
+        """W y for each matrix of the lag."""
+        return [] if self.lag is None else [matrix @ y for matrix in self.lag.matrices]
+
     def columns(self, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Z = [X, Wy, y - offset] less any effects, without Wy unless the response is lagged."""
-        lagged = [] if self.lag is None else [self.lag.matrix @ y]
-        return self.within()(np.column_stack([x, *lagged, y - offset]))
+        return self.within()(np.column_stack([x, *self.lags(y), y - offset]))
 
     def reduce(self, columns: np.ndarray) -> Reduced:
         """The reduced `columns`, unless their likelihood has no maximum."""
@@ -208,4 +234,5 @@ class Dependence(Region):
                 break
         require_maximum(self.errors, columns, right)
         count = len(columns) - (self.absorbed.count("contrasts", "flat") if self.absorbed else 0)
-        return Reduced(left, right, columns.shape[1] - 1 - (self.lag is not None), count, window)
+        lags = 0 if self.lag is None else self.lag.size
+        return Reduced(left, right, columns.shape[1] - 1 - lags, count, window)

@@ -36,7 +36,7 @@ def quadratic_derivatives(
 class Reduced:
     """The sum of squares q(beta, theta) = (L v) . (R v), where v = (-beta, -rho, 1).
 
-    The columns are X, then Wy if the response is lagged, then y. L and R are linear in the
+    The columns are X, then Wy for each matrix of any lag, then y. L and R are linear in the
     errors' parameters, or with a `window` (both poles, then its centre and half-width on the
     stretched scale) Chebyshev series in the one parameter.
     """
@@ -92,7 +92,8 @@ class Reduced:
         for terms in (self.left, self.right):
             side = (phi @ terms.reshape(len(terms), -1)).reshape(len(theta), *terms.shape[1:])
             if self.lags:
-                side[:, :, k] = side[:, :, -1] - theta[:, :1] * side[:, :, k]
+                lagged = (side[:, :, k:-1] * theta[:, None, : self.lags]).sum(axis=2)
+                side[:, :, k] = side[:, :, -1] - lagged
             found.append(side[:, :, : k + 1])
         return found[0], found[1]
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric
 from bayespar._precision.base import Linear, OneMatrix, rows_times
-from bayespar._precision.resolvent import ByPeriod, Resolvent
+from bayespar._precision.resolvent import ByPeriod, Resolvent, combination
 from bayespar._weights import Stacked
 
 
@@ -18,7 +18,7 @@ class Simultaneous(OneMatrix):
 
     @property
     def filters(self) -> tuple[sparse.csr_array, ...]:  # type: ignore[override]
-        return (self.matrix,)
+        return self.matrices
 
     @cached_property
     def resolvent(self) -> Resolvent:
@@ -32,11 +32,14 @@ class Simultaneous(OneMatrix):
 
     def filter(self, theta: np.ndarray, u: np.ndarray, transpose: bool = False) -> np.ndarray:
         """(I - rho W) u."""
-        return u - theta[0] * ((self.matrix.T if transpose else self.matrix) @ u)
+        found = u
+        for rho, matrix in zip(theta, self.matrices, strict=True):
+            found = found - rho * ((matrix.T if transpose else matrix) @ u)
+        return found
 
     def solve(self, theta: np.ndarray, u: np.ndarray, transpose: bool = False) -> np.ndarray:
         """(I - rho W)^-1 u."""
-        return self.resolvent.solve(theta[0], u, transpose)
+        return self.resolvent.solve(theta, u, transpose)
 
     def innovations(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.filter(theta, u)
@@ -46,7 +49,7 @@ class Simultaneous(OneMatrix):
         return self.filter(theta, weighted, transpose=True)
 
     def precision_diagonal(self, theta: np.ndarray) -> np.ndarray:
-        return self.diagonal + theta[0] ** 2 * (self.matrix.power(2).T @ self.diagonal)
+        return self.diagonal + combination(theta, self.matrices).power(2).T @ self.diagonal
 
     def covariance_times(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         inner = self.solve(theta, u, transpose=True)

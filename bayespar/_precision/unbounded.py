@@ -49,5 +49,5 @@ def _is_on_edge(errors: Precision, rho: float) -> bool:
 
 def _lag(errors: Precision, u: np.ndarray) -> np.ndarray:
     if not errors.couplings:
-        return errors.matrix @ u
+        return np.sum([matrix @ u for matrix in errors.matrices], axis=0)
     return rows_times(1 / errors.diagonal, np.sum([c @ u for c in errors.couplings], axis=0))

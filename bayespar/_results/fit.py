@@ -202,10 +202,19 @@ class Fit:
         return [*super().__dir__(), *self._tables, *self._estimate.extras]
 
     def impacts(
-        self, alpha: float = 0.05, per_unit: bool = False, *, horizon: Horizon = "short"
+        self,
+        alpha: float = 0.05,
+        per_unit: bool = False,
+        *,
+        horizon: Horizon = "short",
+        by: str = "term",
+        at: Mapping[str, object] | None = None,
+        groups: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """The direct, indirect and total effect of each term: see `Model.impacts`."""
-        return self.model.impacts(self, alpha, per_unit, horizon=horizon)
+        """The direct, indirect and total effect of each term or variable: see `Model.impacts`."""
+        return self.model.impacts(
+            self, alpha, per_unit, horizon=horizon, by=by, at=at, groups=groups
+        )
 
     def predict(
         self,

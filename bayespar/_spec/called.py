@@ -142,3 +142,14 @@ def called_terms(design: Design, options: Options) -> list[Term]:
             terms = [replace(term, z=z, covariance=covariance) for term in terms]
         found += terms
     return found
+
+
+def loadings_at(term: Term, design: Design, frame: pd.DataFrame) -> np.ndarray:
+    """A term's z, if the fitted rows had the values in `frame` and kept their levels."""
+    if term.grouping is not None:
+        return term.grouping.encode(frame) @ term.covariance.change
+    call = next((call for call in term_calls(design.formula) if call.name == term.name), None)
+    if call is not None and call.kind == "s":
+        fitted = _numbers(call, design.frame[call.column])
+        return Smooth(fitted, call.splines).columns(_numbers(call, frame[call.column]))
+    return term.z if call is None or call.by is None else _numbers(call, frame[call.by])[:, None]

@@ -16,6 +16,7 @@ from bayespar._precision.dependence import has_equal_row_sums
 from bayespar._spec.options import FIXED_EFFECTS, RANDOM_EFFECTS, Options
 from bayespar._spec.terms import Term, field_term
 from bayespar._weights import Stacked
+from bayespar._weights.named import parts_of
 
 UNIT_VARIANCE = "sigma2_unit"
 
@@ -27,7 +28,7 @@ def irregularity(design: Design, options: Options) -> str | None:
     if not panel.balanced:
         return "the panel is unbalanced"
     used = options.lag or options.errors != "iid" or design.dynamic
-    each = (design.weights, options.error_weights) if used else ()
+    each = (*parts_of(design.weights), *parts_of(options.error_weights)) if used else ()
     if any(isinstance(weights, Stacked) and weights.single is None for weights in each):
         return "the weights change by period"
     if (design.case_weights != design.case_weights[panel.places[0]][panel.unit_codes]).any():

@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayespar._design import Design, Grouping
 from bayespar._errors import InputError, examples
-from bayespar._precision import Dependence, Precision, Simultaneous, links
+from bayespar._precision import Dependence, Precision, links
 from bayespar._precision.base import OneMatrix
 from bayespar._precision.by_group import ByGroup
+from bayespar._precision.combined import simultaneous
 from bayespar._precision.moving_average import ReducibleMovingAverage
 from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk
 from bayespar._precision.spectral import Spectral
@@ -17,6 +18,7 @@ from bayespar._spec.effects import make_absorbed
 from bayespar._spec.options import SERIES, Options
 from bayespar._spec.terms import field_precision
 from bayespar._weights import scaled
+from bayespar._weights.named import Named
 
 
 def innermost(groups: Sequence[Grouping]) -> tuple[np.ndarray, pd.Index] | None:
@@ -40,12 +42,14 @@ def make_dependence(
     errors, lag = Precision(own), None
     if options.lag:
         assert weights is not None
-        lag = Simultaneous(weights, scale, options.logdet, own)
+        lag = simultaneous(weights, scale, options.logdet, own)
     if options.errors != "iid":
         weights = weights if options.error_weights is None else options.error_weights
         assert weights is not None
         if options.errors == "sma":
             errors = ReducibleMovingAverage(weights, scale, options.logdet, own)
+        elif isinstance(weights, Named):
+            errors = simultaneous(weights, scale, options.logdet, own)
         else:
             errors = field_precision(options.errors, weights, scale, options, options.points, own)
         errors.variable = "rho_error" if options.lag else errors.variable

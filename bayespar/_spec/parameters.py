@@ -167,7 +167,7 @@ class Spatial(Parameter):
     @property
     def curved(self) -> bool:
         """Whether the region is no box."""
-        return self.dimension == "direction" and not self.precision.box
+        return self.precision.curved
 
     def bounds(self, priors: Priors | None) -> np.ndarray:
         """Those that both the model and any priors allow, (K, 2)."""
@@ -203,7 +203,7 @@ class Spatial(Parameter):
         Region([self.precision]).require_admissible(natural)
 
     def rules(self) -> dict[str, Rule]:
-        remedy = f'{rules.WHOLE_LINE.remedy}; or region="box"'
+        remedy = rules.WHOLE_LINE.remedy + '; or region="box"' * (self.dimension == "direction")
         return {
             self.name: rules.WHOLE_LINE._replace(remedy=remedy) if self.curved else rules.BOUNDED
         }

@@ -21,6 +21,7 @@ from bayespar._errors import InputError
 from bayespar._estimate.fit import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._weights import Points, Stacked, Weights
+from bayespar._weights.named import Named, each_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Withheld(Encoder):
         )
 
 
+_LATER = ("panel", "durbin_weights")
+"""Fields that a file holds only where they are used."""
 _RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Panel, Points, Estimate)}
 
 
@@ -79,11 +82,13 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         return "Encoder", parts | ({"context": value.context.plain()} if value.context else {})
     if type(value) in _RECORDS.values():
         parts = {f.name: getattr(value, f.name) for f in fields(value)}
-        return type(value).__name__, {n: v for n, v in parts.items() if n != "panel" or v}
+        return type(value).__name__, {n: v for n, v in parts.items() if n not in _LATER or v}
     if isinstance(value, tuple):
         return "tuple", {"items": list(value)}
     if isinstance(value, Mapping):
         return "dict", {"keys": list(value), "values": list(value.values())}
+    if isinstance(value, Named):
+        return "Named", {"parts": value.parts}
     if isinstance(value, Stacked):
         return "Stacked", {n: getattr(value, n) for n in ("blocks", "which", "places", "ids")}
     if isinstance(value, Weights):
@@ -193,6 +198,12 @@ def _stacked(
     return Stacked(blocks, which, places, ids)
 
 
+def _named(parts: dict[str, Weights]) -> Weights:
+    if len({part.n for part in parts.values()}) != 1:
+        raise ValueError("the weights are of different units")
+    return each_of(parts)
+
+
 def _frame(index: pd.Index, columns: pd.Index, values: list[Any], geometry: Any) -> pd.DataFrame:
     series = {k: pd.Series(v, dtype=v.dtype) for k, v in enumerate(values)}
     frame = pd.DataFrame(series, range(len(index))).set_axis(index).set_axis(columns, axis=1)
@@ -225,6 +236,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = _RECORDS | {
     "csr": _csr,
     "Weights": lambda links, ids: Weights._adopt(links, ids),
     "Stacked": _stacked,
+    "Named": _named,
     "Prior": lambda family, parameters: Prior(family, **parameters),
     "Encoder": lambda text, names, terms, context=None: Withheld(
         text, None, names, terms, Context(context)

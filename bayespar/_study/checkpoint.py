@@ -29,6 +29,7 @@ from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._storage.v1 import released_options
 from bayespar._study.replication import Outcome, Plan
 from bayespar._weights import Weights
+from bayespar._weights.named import Named
 
 _FORMAT = "bayespar study 1"
 _VERSION = "version of bayespar"
@@ -38,7 +39,9 @@ _HEADER_BYTES = 4096
 
 def _pieces(value: Any) -> Iterator[bytes]:
     """Bytes that depend on a value's content alone, which those of a pickle do not."""
-    if isinstance(value, Weights):
+    if isinstance(value, Named):
+        value = list(value.parts.items())
+    elif isinstance(value, Weights):
         links = value.sparse
         value = [links.indptr, links.indices, links.data, value.ids]
     elif isinstance(value, pd.Index | pd.Series | pd.DataFrame):

@@ -10,6 +10,7 @@ from bayespar._graph.compile import Tensors
 from bayespar._graph.model import log_jacobian
 from bayespar._precision import Conditional, Directional, MovingAverage, Precision, Simultaneous
 from bayespar._precision.by_group import ByGroup
+from bayespar._precision.combined import Combined
 from bayespar._precision.intrinsic import Besag, Walk
 from bayespar._precision.kronecker import Kronecker
 from bayespar._precision.leroux import Leroux
@@ -17,6 +18,7 @@ from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk,
 from bayespar._precision.spectral import Spectral
 from bayespar._spec.terms import PrecisionForm, precision_data
 from bayespar._weights import as_points
+from bayespar._weights.named import Named
 from tests import dense
 
 N = 24
@@ -68,6 +70,11 @@ CASES = {
     ),
     "independent": lambda: (Precision(OWN), [], np.diag(1 / OWN)),
     "SAR": lambda: (Simultaneous(*ON_MAP), [0.6], lattice("SpatialError", [0.6])),
+    "two matrices": lambda: (
+        Combined(Named({"a": ON_MAP[0], "b": bp.Weights(BACK)}), *ON_MAP[1:]),
+        [0.6, -0.2],
+        coloured(np.linalg.inv(EYE - 0.6 * dense.standardise(LINKS) + 0.2 * BACK)),
+    ),
     "CAR": lambda: (Conditional(*ON_MAP), [0.6], lattice("CAR", [0.6])),
     "DCAR": lambda: (
         Directional(*ON_MAP, as_points(XY, False)),
@@ -136,11 +143,14 @@ def test_the_summands_give_the_matrix(case):
         own = np.reshape(phi[coefficient], (-1, 1)) * middle.toarray()
         total += own if outer is None else outer.T @ own @ outer
     expected = cov if precision.sums_to_covariance else pseudo_inverse(cov)
-    assert total == pytest.approx(expected, abs=1e-10)
+    # A walk's expected value has been inverted twice, which leaves it twelve digits.
+    assert total == pytest.approx(expected, rel=1e-11, abs=1e-10)
 
 
 def test_the_graphs_op_gives_the_log_determinant(case):
     precision, theta, cov = case
+    if precision.approximate:
+        precision.verify(theta[None])
     form, data = PrecisionForm.of(precision), Tensors(precision_data(precision))
     found = log_jacobian(form, by_name(precision, theta), data)
     found = found.eval(mode="FAST_COMPILE") if precision.size else found
