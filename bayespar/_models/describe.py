@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayespar._design.calls import on_map
+from bayespar._design.calls import on_map, term_calls
 from bayespar._errors import examples
 from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.options import SERIES
@@ -23,13 +23,63 @@ _LATENT = {
     "car": "Latent CAR field",
     "dcar": "Latent directional CAR field",
 }
-
+_DURBIN = {
+    (False, "iid"): "Spatially lagged X model (SLX)",
+    (False, "sar"): "Spatial Durbin error model",
+    (True, "iid"): "Spatial Durbin model",
+    (True, "sar"): "General nesting spatial model",
+}
+_FAMILIES = {
+    "poisson": "Poisson",
+    "negative_binomial": "Negative binomial",
+    "zero_inflated_poisson": "Zero-inflated Poisson",
+    "zero_inflated_negative_binomial": "Zero-inflated negative binomial",
+    "binomial": "Binomial logistic",
+    "bernoulli": "Logistic",
+}
+_FIELDS = {"sar": "SAR", "car": "CAR", "dcar": "directional CAR"}
+_WITHIN = {
+    "lag": "a spatial lag",
+    "sar": "spatial errors",
+    "car": "CAR errors",
+    "simar": "SIMAR errors",
+    "ar1": "AR(1) errors",
+    "ma1": "MA(1) errors",
+    "random_walk": "random-walk errors",
+}
 
 _EFFECTS = {"random": "random", "kkp": "random, and dependent as the errors are (KKP)"}
 _REMOVALS = {"contrasts": "fixed, by Lee and Yu's transformation", "direct": "fixed, absorbed"}
 
 
+def name(spec: Spec) -> str:
+    """What a reader would call the model."""
+    options, durbin = spec.options, bool(spec.design.lagged)
+    effects = bool(spec.design.groups or term_calls(spec.design.formula))
+    with_: list[str] = []
+    if options.family in _FAMILIES:
+        text = f"{_FAMILIES[options.family]} {'mixed model' if effects else 'regression'}"
+        with_ += [f"a latent {_FIELDS[options.errors]} field"] if options.errors != "iid" else []
+    elif options.within_groups:
+        text, own = "Multilevel model", "lag" if options.lag else options.errors
+        with_ += [f"{_WITHIN[own]} within groups"] if own != "iid" else []
+    elif durbin and (options.lag, options.errors) in _DURBIN:
+        text, durbin = _DURBIN[options.lag, options.errors], False
+        with_ += ["random effects"] * effects
+    elif options.lag or options.errors != "iid":
+        text = (_LAGGED if options.lag else _GAUSSIAN)[options.errors]
+        with_ += ["random effects"] * effects
+    else:
+        text = "Linear mixed model" if effects else "Linear model"
+    if options.family in ("probit", "tobit"):
+        text = text.replace("Linear ", "").replace("model", f"{options.family} model")
+    with_ += ["Durbin terms"] * durbin + ["Student-t shocks"] * (options.family == "student")
+    text = text[0].upper() + text[1:] + f" with {' and '.join(with_)}" * bool(with_)
+    return text + f", {'dynamic ' * bool(spec.design.dynamic)}panel" * bool(spec.design.panel)
+
+
 def title(spec: Spec) -> str:
+    """What a saved posterior is matched to its model by, so it cannot change. People see `name`."""
     if spec.design.panel is None:
         return _of_one_period(spec)
     return f"{_of_one_period(spec)}, {'dynamic ' * bool(spec.design.dynamic)}panel"

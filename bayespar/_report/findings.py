@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayespar._analysis.horizons import Horizon
 from bayespar._areas import areas_of, effect_columns, formula_terms
 from bayespar._design.calls import term_calls
-from bayespar._errors import InputError, examples
+from bayespar._errors import InputError
 from bayespar._models.model import Model
 from bayespar._models.results import Result, uncertainty
+from bayespar._report import impacts
 from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
@@ -19,7 +21,9 @@ from bayespar._results.summary import Summary
 _QUICK_TO_REFIT = 1000
 
 
-class _PosteriorSummary(Summary):
+class _Summary(Summary):
+    """With one format to a column."""
+
     def _cells(self) -> list[list[str]]:
         return cells(self.table)
 
@@ -31,8 +35,8 @@ def tests_are_quick(model: Any, patient: bool) -> bool:
 
 
 def has_rates(model: Any) -> bool:
-    """Whether the response is a count or binary."""
-    return model._spec.family is not None
+    """Whether the response is a count or binary, with a rate or odds."""
+    return model._spec.family is not None and model._spec.family.link in ("log", "logit")
 
 
 def chains_of(model: Any, posterior: Any) -> np.ndarray:
@@ -41,10 +45,22 @@ def chains_of(model: Any, posterior: Any) -> np.ndarray:
     return draws.reshape(posterior["posterior"].sizes["chain"], -1, draws.shape[1])
 
 
+def is_independent(posterior: xr.DataTree) -> bool:
+    """Whether the draws are independent, so that there are no chains to judge."""
+    return posterior["posterior"].attrs.get("sampling_method") in ("exact", "laplace")
+
+
+def divergences(posterior: xr.DataTree) -> int | None:
+    if "sample_stats" in posterior.children and "diverging" in posterior["sample_stats"]:
+        return int(posterior["sample_stats"]["diverging"].sum())
+    return None
+
+
 def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
     """A fit's summary, or the like for a posterior, with equal-tailed intervals."""
     if isinstance(result, Fit):
-        return result.summary(alpha)
+        own = result.summary(alpha)
+        return _Summary(own.title, own.facts, own.table, own.notes)
     from arviz_stats.base import array_stats
 
     normal_quantile(alpha)
@@ -58,8 +74,10 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
         table["ess"] = array_stats.ess(draws, **axes) if count >= 4 else np.nan
         table["R-hat"] = array_stats.rhat(draws, **axes) if count >= 4 and chains > 1 else np.nan
     labels, drawn = result["posterior"].attrs, f"{chains:,} x {count:,}"
-    if "sample_stats" in result.children and "diverging" in result["sample_stats"]:
-        drawn += f" by NUTS, {int(result['sample_stats']['diverging'].sum()):,} divergent"
+    if (divergent := divergences(result)) is not None:
+        drawn += f" by NUTS, {divergent:,} divergent"
+    elif labels.get("sampling_method") == "exact":
+        drawn += ", independent, by numerical integration"
     elif labels.get("sampling_method") == "laplace":
         drawn += ", independent, by a nested Laplace approximation"
         drawn += f" whose error is estimated at {labels['approximation_error']:.2f} sd"
@@ -68,43 +86,37 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
     if labels.get("sampling_method") == "laplace" and not labels["improper_priors"]:
         facts.append(("Log marginal lik.", f"{labels['log_marginal_likelihood']:.2f}"))
     notes = labels.get("warnings", "").splitlines()
-    return _PosteriorSummary(f"{model._title}, by posterior", facts, table, notes)
+    return _Summary(f"{model._name}, by posterior", facts, table, notes)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A table under a title, or else the reason why this model has none."""
+    """A table under a title, or else the reason why this model has none.
+
+    `shown` is the table as people read it, and `drawn` as it is plotted.
+    """
 
     title: str
     table: pd.DataFrame | None
     note: str
+    shown: pd.DataFrame | None = None
+    drawn: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def _finding(title: str, note: str, method: Any, *arguments: Any, **options: Any) -> Finding:
     try:
-        return Finding(title, method(*arguments, **options), note)
+        table = method(*arguments, **options)
     except InputError as error:
         return Finding(title, None, str(error))
+    return Finding(title, table, note, table)
 
 
 def further(
     model: Any, result: Any, alpha: float = 0.05, diagnostics: bool = True
 ) -> dict[str, Finding]:
     """The rate ratios of a count model, the impacts and the diagnostics."""
-    cover = f"{100 - 100 * alpha:g}%"
-    impacts = (
-        "The average change in the expected response when a term rises by 1: at the unit itself "
-        f"(direct), by way of other units (indirect) and in all, with {cover} intervals."
-    )
-    if has_rates(model):
-        impacts += f" They are on the scale of the {model._spec.family.link} link."
-    if shared := model._design.shared_variables:
-        impacts += (
-            f" Each holds the other terms fixed, so none is the whole effect of {examples(shared)}."
-        )
-    if dynamic := model._design.dynamic:
-        impacts += " These are in the period of the change."
-    title = "Short-run impacts" if dynamic else "Impacts"
+    title = "Short-run impacts" if model._design.dynamic else "Impacts"
     tests = (
         "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
         "something that the model has left unexplained."
@@ -113,7 +125,7 @@ def further(
         tests += f" The residuals are totalled by {areas.columns[0]}."
     found = {"rate_ratios": _ratios(model, result, alpha)} if has_rates(model) else {}
     return found | {
-        "impacts": _finding(title, impacts, _impacts, model, result, alpha),
+        "impacts": _impacts(title, model, result, alpha),
         "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
     }
 
@@ -124,17 +136,11 @@ def of_panel(
     """A panel's tests of its effects, and a dynamic one's impacts in later periods."""
     if model._design.panel is None:
         return {}
-    found, cover = {}, f"with {100 - 100 * alpha:g}% intervals"
+    found = {}
     if model._design.dynamic:
-        note = f"Where the impacts of a change that lasts come to rest, {cover}."
-        found["long_run_impacts"] = _finding(
-            "Long-run impacts", note, _impacts, model, result, alpha, "long"
-        )
+        found["long_run_impacts"] = _impacts("Long-run impacts", model, result, alpha, "long")
     if horizon is not None:
-        note = f"The impacts this many periods after a change that lasts, {cover}."
-        found["impacts_by_horizon"] = _finding(
-            "Impacts by horizon", note, _impacts, model, result, alpha, horizon
-        )
+        found["impacts_by_horizon"] = _impacts("Impacts by horizon", model, result, alpha, horizon)
     note = (
         "Which effects the panel needs. A small p-value is evidence against the null. Hausman's "
         "contrasts fixed with random unit effects, and the others are of the regression with no "
@@ -163,7 +169,8 @@ def _ratios(model: Model, result: Result, alpha: float) -> Finding:
             " Beside it is that of the model without its field, by maximum likelihood. A large "
             "gap suggests that the term shares its pattern with something that is left out."
         )
-    return Finding(f"{scale.title()} ratios", table, note)
+    shown = table.rename(columns=lambda name: name.replace("_", " "))
+    return Finding(f"{scale.title()} ratios", table, note, shown)
 
 
 def risks_of(
@@ -175,19 +182,23 @@ def risks_of(
     return model.relative_risks(result, alpha, reference=reference)
 
 
-def _impacts(model: Any, result: Any, alpha: float, horizon: Horizon = "short") -> pd.DataFrame:
-    design = model._design
-    if model._spec.lag is None and not design.lagged and horizon == "short":
-        raise InputError("No term reaches other units, so each impact is the term's coefficient.")
-    if not len(wide := model.impacts(result, alpha, horizon=horizon)):
-        raise InputError("The model has no terms besides the intercept.")
-    columns = {"estimate": "", "sd": "_sd", "lower": "_lower", "upper": "_upper"}
-    rows = {
-        (*label, kind): {name: row[kind + end] for name, end in columns.items()}
-        for label, (_, row) in zip(wide.index.to_frame().to_numpy(), wide.iterrows(), strict=True)
-        for kind in ("direct", "indirect", "total")
-    }
-    return pd.DataFrame.from_dict(rows, "index")
+def _impacts(
+    title: str, model: Model, result: Result, alpha: float, horizon: Horizon = "short"
+) -> Finding:
+    try:
+        table = impacts.chosen_impacts(model, result, alpha, horizon)
+    except InputError as error:
+        return Finding(title, None, str(error))
+    if horizon == "short":
+        note = impacts.meaning(table)
+        note += " These are in the period of the change." * bool(model._design.dynamic)
+    elif horizon == "long":
+        note = "Where the impacts of a change that lasts come to rest."
+    else:
+        note = "The impacts this many periods after a change that lasts."
+    scaled = impacts.rescaled(table, model)
+    note += " " + impacts.legend(scaled, isinstance(result, Fit))
+    return Finding(title, impacts.by_kind(table), note, impacts.readable(scaled), scaled)
 
 
 def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:

@@ -1,72 +1,63 @@
 """The page. Every text passes through `escape`, and the page forbids scripts and fetching."""
 
-from collections.abc import Iterable
-from html import escape
-from importlib.resources import files
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from bayespar import __version__, plots
+from bayespar import plots
 from bayespar._areas import areas_of, effect_columns, last_weights
+from bayespar._design.calls import on_map
+from bayespar._models.equation import equations, symbols
 from bayespar._models.model import Model
 from bayespar._models.results import Result
-from bayespar._report.figures import drawn, traces
+from bayespar._report import html
+from bayespar._report.figures import drawn, impact_panels, posteriors
 from bayespar._report.findings import (
     Finding,
     estimates,
     has_rates,
+    is_independent,
     risks_of,
     term_tables,
     with_levels,
 )
+from bayespar._report.sources import Sources
 from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
+from bayespar._results.summary import Summary
 from bayespar._weights.points import geometry_of
 from bayespar.plots._common import period_name, periods_of
 from bayespar.plots._effects import intervals, is_field, risk_map
 from bayespar.plots._units import has_places
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_TERMS = 15
 _MOST_LINKS = 60_000
 _MOST_LEVELS = 12
 _MOST_PATHS = 6
 _HORIZONS = range(11)
 _DELTAS = "Dependence in two directions, inside the region where the model is valid."
-_MORAN = (
-    "Residuals against their neighbours' residuals. The test's Moran's I can differ, because it "
-    "standardises them. A CAR's residuals slope downwards even when the model is right."
-)
-_LINKS = "Links, by direction in degrees anticlockwise from east."
-
-
-def _facts(pairs: Iterable[tuple[str, str]]) -> str:
-    return "<dl>" + "".join(f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in pairs) + "</dl>"
-
-
-def _notes(texts: Iterable[str], kind: str = "note") -> str:
-    return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts if text)
-
-
-def _row(*parts: str) -> str:
-    """Side by side, where the page is wide enough."""
-    return f'<div class="row">{"".join(parts)}</div>'
+_MORAN = "Moran scatter: residuals against their neighbours' residuals."
+_TESTED = " The test's Moran's I can differ, because it standardises them."
+_CAR = " A CAR's residuals slope downwards even when the model is right."
+_DIRECTIONS = "Links, by direction in degrees anticlockwise from east."
+_SCALES = {
+    "row": "each row is divided by its sum",
+    "symmetric": "each link is divided by the root of the product of its two units' row sums",
+    "doubly": "rows and columns sum to 1",
+    "spectral": "divided by the largest eigenvalue",
+    "none": "none",
+}
 
 
 def _finding(finding: Finding, figure: str) -> str:
-    table = "" if finding.table is None else as_html(finding.table)
-    return _notes([finding.note]) + _row(table, figure)
+    table = "" if finding.shown is None else as_html(finding.shown)
+    return html.notes([finding.note]) + html.row(table, figure)
 
 
-def _impacts(model: Any, result: Any, finding: Finding, alpha: float) -> str:
-    chart, table = "", finding.table
-    if table is not None and len(table) <= 3 * _MOST_TERMS:
-        options = {"alpha": alpha, "height": 1.4 + 0.2 * len(table)}
-        chart = drawn("Average impacts.", plots.impacts, result, model, **options)
-    return _finding(finding, chart)
+def _impacts(finding: Finding, alpha: float) -> str:
+    table = finding.drawn
+    legible = table is not None and len(table) <= _MOST_TERMS
+    return _finding(finding, impact_panels(table, alpha) if legible else "")
 
 
 def _long_run(model: Model, result: Result, finding: Finding, alpha: float) -> str:
@@ -111,7 +102,7 @@ def _term(model: Model, name: str, table: pd.DataFrame, alpha: float) -> str:
         caption += " Colours diverge from their mean." * (name in fixed)
         figures.insert(0, drawn(caption, plots.choropleth, effects, model, centre=centre))
     listing = as_html(listed.rename_axis(columns=", ".join(table.index.names)))
-    return f"<h3>{escape(name)}</h3>{_notes([note])}{_row(listing, *figures)}"
+    return html.heading(name) + html.notes([note]) + html.row(listing, *figures)
 
 
 def _risks(model: Model, table: pd.DataFrame, alpha: float) -> str:
@@ -128,6 +119,7 @@ def _risks(model: Model, table: pd.DataFrame, alpha: float) -> str:
         note += f" The {half} highest and lowest of {len(table):,} are listed."
     listed = with_levels(listed.drop(columns=listed.filter(like="_sd")), model, model._design.frame)
     listed = listed.astype(dict.fromkeys(listed.columns.difference(table.columns), str))
+    listed = listed.rename(columns={name: name.replace("_", " ") for name in table.columns})
     periods, maps = periods_of(model), []
     captions = {
         "risk": "Relative risk.",
@@ -137,12 +129,12 @@ def _risks(model: Model, table: pd.DataFrame, alpha: float) -> str:
     for column, caption in captions.items() if has_places(model) else ():
         period = None if periods is None else periods.max()
         maps.append(drawn(caption, risk_map, table, model, column=column, period=period))
-    return _notes([note]) + as_html(listed) + _row(*maps)
+    return html.notes([note]) + as_html(listed) + html.row(*maps)
 
 
 def _maps(model: Model, result: Result) -> str:
     if not has_places(model):
-        return _notes(["There are no maps, because the data had no shapes or coordinates."])
+        return html.notes(["There are no maps, because the data had no shapes or coordinates."])
     if has_rates(model):
         rates = model.predict(result)["rate"]
         first = drawn(
@@ -154,67 +146,86 @@ def _maps(model: Model, result: Result) -> str:
     note = "Each area shows the mean of its rows." if areas is not None else ""
     if areas is None and model._design.panel is not None:
         note = "Each unit shows its mean over the periods, or the one period that the scale names."
-    return _notes([note]) + _row(
+    return html.notes([note]) + html.row(
         first,
         drawn("Residuals: observed less fitted.", plots.residuals, result, model),
     )
 
 
+def model_section(model: Model, result: Result, summary: Summary) -> str:
+    """The equations, how they were estimated, and any priors."""
+    method = result.method if isinstance(result, Fit) else None
+    lines = equations(model._spec, normal=not str(method).startswith("gmm"))
+    text = html.verbatim("\n".join(lines), "equation")
+    text += html.notes([f"Here {'; '.join(symbols(model._spec))}."]) + html.facts(summary.facts)
+    if method in (None, "map"):
+        text += "<h4>Priors</h4>" + html.verbatim(repr(model.priors))
+    return text
+
+
+def weights_section(model: Model, sources: Sources) -> str:
+    """How the weights were built and scaled, their counts, and their map."""
+    if model.weights is None:
+        return ""
+    weights, period = last_weights(model.weights)
+    facts, design = list(sources.weights), model._design
+    if built := getattr(weights, "description", None):
+        facts.append(("Built", built))
+    kinds = {call.kind for call in on_map(model.formula)}
+    if design.weights is not None or not kinds <= {"icar", "bym2", "leroux"}:
+        facts.append(("Scaling", _SCALES[design.scale]))
+    if period is not None:
+        facts.append(("Period", f"{period_name(period)}; others may differ"))
+    if weights.sparse.nnz > _MOST_LINKS:
+        graph = ""
+    elif "dcar" in (*kinds, model._spec.options.errors):
+        graph = drawn(_DIRECTIONS, plots.neighbours, model)
+    else:
+        graph = drawn("Links between neighbours.", plots.neighbours, model, directions=1)
+    return html.facts(facts) + html.row(html.facts(describe_weights(weights).items()), graph)
+
+
 def render(
-    model: Any,
-    result: Any,
+    model: Model,
+    result: Result,
     findings: dict[str, Finding],
+    sources: Sources,
     alpha: float = 0.05,
     reference: float | None = None,
 ) -> str:
     """The whole page. `reference` is that of `Model.relative_risks`."""
-    summary, fit = estimates(model, result, alpha), isinstance(result, Fit)
-    warned = result._estimate.warnings if fit else summary.notes
-    sections = {"Model": _facts(summary.facts)}
-    if not fit or result.method == "map":
-        sections["Model"] += f"<h3>Priors</h3><pre>{escape(repr(model.priors))}</pre>"
-    sections["Estimates"] = _row(
-        as_html(summary.table), drawn(_DELTAS, plots.deltas, result, model)
-    ) + _notes(note for note in summary.notes if note not in warned)
-    if ratios := findings.get("rate_ratios"):
+    summary = estimates(model, result, alpha)
+    warned, table = summary.notes, summary.table
+    if isinstance(result, Fit):
+        warned = result._estimate.warnings
+    elif is_independent(result):
+        table = table.drop(columns=["ess", "R-hat"])
+    sections = {
+        "Data": html.facts(sources.data) if sources.data else "",
+        "Model": model_section(model, result, summary),
+        "Estimates": html.row(as_html(table), drawn(_DELTAS, plots.deltas, result, model))
+        + html.notes(note for note in summary.notes if note not in warned),
+    }
+    if (ratios := findings.get("rate_ratios")) and ratios.table is not None:
         sections[ratios.title] = _finding(ratios, "")
     if (risks := risks_of(model, result, alpha, reference)) is not None:
         sections["Relative risks"] = _risks(model, risks, alpha)
-    for name, table in term_tables(model, result, alpha).items():
+    for name, effects in term_tables(model, result, alpha).items():
         section = "Effects" if name in effect_columns(model._spec) else "Terms"
-        sections[section] = sections.get(section, "") + _term(model, name, table, alpha)
-    sections[findings["impacts"].title] = _impacts(model, result, findings["impacts"], alpha)
+        sections[section] = sections.get(section, "") + _term(model, name, effects, alpha)
+    impacts = findings["impacts"]
+    if impacts.table is not None or model._spec.options.lag or model._design.lagged:
+        sections[impacts.title] = _impacts(impacts, alpha)
     if long_run := findings.get("long_run_impacts"):
         sections[long_run.title] = _long_run(model, result, long_run, alpha)
     for finding in filter(None, map(findings.get, ("impacts_by_horizon", "panel_tests"))):
         sections[finding.title] = _finding(finding, "")
-    scatter = drawn(_MORAN, plots.moran, result, model, height=3.6)
+    conditional = model._spec.options.errors in ("car", "dcar") and not has_rates(model)
+    caption = _MORAN + _TESTED * (findings["diagnostics"].table is not None) + _CAR * conditional
+    scatter = drawn(caption, plots.moran, result, model, height=3.6)
     sections["Diagnostics"] = _finding(findings["diagnostics"], scatter)
     sections["Maps"] = _maps(model, result)
-    if model.weights is not None:
-        weights, period = last_weights(model.weights)
-        when = {} if period is None else {"Period": f"{period_name(period)}; others may differ"}
-        facts = _facts((when | describe_weights(weights)).items())
-        legible = weights.sparse.nnz <= _MOST_LINKS
-        graph = drawn(_LINKS, plots.neighbours, model) if legible else ""
-        sections["Weights"] = _row(facts, graph)
-    if not fit:
-        sections["Posterior"] = _row(traces(model, result))
-
-    title, formula = escape(summary.title), escape(model.formula)
-    links = "".join(f'<a href="#s{k}">{escape(name)}</a>' for k, name in enumerate(sections))
-    body = "\n".join(
-        f'<section id="s{k}"><h2>{escape(name)}</h2>{content}</section>'
-        for k, (name, content) in enumerate(sections.items())
-    )
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<title>{title}: {formula}</title>
-<style>{files(__package__).joinpath("style.css").read_text("utf-8")}</style></head>
-<body><header><h1>{title}</h1><p><code>{formula}</code></p><nav>{links}</nav></header>
-<main>{_notes(warned, "doubt")}
-{body}</main>
-<footer>Made with bayespar {__version__}.</footer></body></html>
-"""
+    sections["Weights"] = weights_section(model, sources)
+    if not isinstance(result, Fit):
+        sections["Posterior"] = html.row(posteriors(model, result))
+    return html.document(summary.title, model.formula, warned, sections)

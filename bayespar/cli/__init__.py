@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    args.argv = list(sys.argv[1:] if argv is None else argv)
     try:
         # Python's own handler would wait for a factorisation or the compiler to return.
         with on_interrupt(signal.SIG_DFL):

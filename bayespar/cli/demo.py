@@ -8,11 +8,13 @@ import numpy as np
 import bayespar
 from bayespar._report.findings import estimates, further
 from bayespar._report.page import render
+from bayespar._report.sources import Sources
 from bayespar._report.tables import as_text
 from bayespar.cli.compare import comparison_text
 from bayespar.cli.inputs import given
 from bayespar.cli.messages import say
 from bayespar.cli.outputs import Answer
+from bayespar.cli.sources import command_line
 
 _FORMULA = "CRIME ~ INC + HOVAL"
 _OPENING = (
@@ -74,7 +76,9 @@ def run(args: Namespace) -> Answer:
     if not args.report:
         return Answer(text, record)
     shown = models["DCAR"], posteriors["DCAR"]
-    page = render(*shown, further(*shown))
+    data_set = "Data set", "bayespar.datasets.columbus(), from Anselin (1988)"
+    sources = Sources([data_set, command_line(args)])
+    page = render(*shown, further(*shown), sources)
     return Answer(text, record, {args.report: lambda path: path.write_text(page, "utf-8")})
 
 

@@ -26,6 +26,7 @@ from bayespar._results.fit import Fit
 from bayespar.cli.inputs import refuse_flags
 from bayespar.cli.models import build_models, estimate
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes
+from bayespar.cli.sources import sources_of
 
 
 def run(args: Namespace) -> Answer:
@@ -52,9 +53,9 @@ def run(args: Namespace) -> Answer:
     findings |= of_panel(model, result, args.alpha, args.diagnostics is not False, args.horizon)
     texts = [repr(summary)]
     for name, finding in findings.items():
-        if finding.table is not None:
+        if finding.shown is not None:
             texts.append(
-                f"{finding.title}\n{as_text(finding.table)}\n{textwrap.fill(finding.note, 78)}"
+                f"{finding.title}\n{as_text(finding.shown)}\n{textwrap.fill(finding.note, 78)}"
             )
         elif name in ("long_run_impacts", "impacts_by_horizon"):
             texts.append(f"{finding.title}\n{textwrap.fill(finding.note, 78)}")
@@ -78,7 +79,9 @@ def run(args: Namespace) -> Answer:
         )
         files[args.term_effects] = lambda path: write_table(effects, path)
     if args.report:
-        page = render(model, result, findings, args.alpha, args.reference)
+        page = render(
+            model, result, findings, sources_of(args, args.data), args.alpha, args.reference
+        )
         files[args.report] = lambda path: path.write_text(page, "utf-8")
 
     record = {"model": args.model[0], "formula": model.formula}

@@ -23,6 +23,7 @@ from bayespar.cli.signals import on_interrupt
 
 _SUFFIXES = {
     "report": (".html", ".htm"),
+    "table": (".tex", ".docx", ".html", ".htm", ".md"),
     "save": (".nc",),
     "output": (".csv", ".tsv", ".gpkg"),
     "term_effects": (".csv", ".tsv"),

@@ -43,7 +43,7 @@ _EXAMPLES = {
       --time year --effects unit --dynamic --horizon 1,5""",
     "compare": """\
   bayespar compare tracts.gpkg --formula "crime ~ income" --weights queen --model car,dcar
-  bayespar compare lag.nc error.nc""",
+  bayespar compare lag.nc error.nc --table models.tex --report models.html""",
     "weights": """\
   bayespar weights tracts.gpkg --weights queen --id tract --output tracts.gal   # build
   bayespar weights tracts.gal                                                   # describe
@@ -297,6 +297,7 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
         )
     helps = {
         "report": ("--report", "write a self-contained .html page"),
+        "table": ("--table", "write the estimates side by side to .tex, .docx, .html or .md"),
         "save": ("--save", "write the model and its result to a .nc file"),
         "units": ("--output", "write each unit's results to a .csv, .tsv or .gpkg file"),
         "terms": ("--term-effects", "write the effects of terms, units or periods to .csv or .tsv"),
@@ -305,6 +306,8 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
     files = [helps[name] for name in names if name in helps]
     for flag, help in files:
         add(flag, "FILE", help)
+    if "table" in names:
+        add("--impacts", None, "add the direct, indirect and total impacts to --table")
     if files:
         add("--overwrite", None, "replace outputs that exist (never an input)")
 
@@ -341,7 +344,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare = command("compare", usage, "rank models of one response")
     compare.add_argument("files", metavar="FILE", nargs="+", help=f"{_TABLE}; or saved results")
     _model_flags(compare, several=True)
-    _output_flags(compare)
+    _output_flags(compare, "report", "table")
 
     usage = "(FILE | DATA --weights W)"
     weights = command("weights", usage, "build, describe or convert weights")

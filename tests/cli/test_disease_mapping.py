@@ -40,7 +40,7 @@ def test_ratios_risks_and_effects_reach_every_output(run, table):
     page = Path("r.html").read_text()
     for words in (
         "Rate ratios",
-        "without_field",
+        "without field",
         "adjusted for the covariates",
         "in 2005",
         "Effects of s(age)",
