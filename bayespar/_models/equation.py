@@ -76,7 +76,7 @@ def _errors(spec: Spec, normal: bool) -> list[str]:
     options = spec.options
     rho = "rho_error" if options.lag else "rho"
     matrix = "W" if options.error_weights is None else "M"
-    shocks = "e ~ N(0, sigma2 I)" if normal else "E[e] = 0, and the e_i are independent"
+    shocks = "e ~ N(0, sigma2 I)" if normal else "E[e] = 0, with no distribution assumed"
     shocks = _SHOCKS.get(options.family, shocks)
     if options.errors == "iid":
         return [shocks]

@@ -73,12 +73,8 @@ def _estimates(layout: Layout, names: list[str], impacts: bool) -> pd.DataFrame:
 
 
 def _statistics(layout: Layout, names: list[str]) -> pd.DataFrame:
-    def text(value: object) -> str:
-        form = ".3f" if isinstance(value, float) else "," if isinstance(value, int) else ""
-        return format(value, form)
-
     keys = [key for key in layout.statistics if key != "Model"]
-    rows = [[text(column.statistics.get(key, "")) for column in layout.columns] for key in keys]
+    rows = [[column.statistics.get(key, "") for column in layout.columns] for key in keys]
     return pd.DataFrame(rows, [STATISTICS.get(key, key) for key in keys], names)
 
 

@@ -27,7 +27,7 @@ def verbatim(text: str, kind: str = "listing") -> str:
 
 def row(*parts: str) -> str:
     """Side by side, where the page is wide enough."""
-    return f'<div class="row">{"".join(parts)}</div>'
+    return f'<div class="row">{"".join(parts)}</div>' * any(parts)
 
 
 def document(title: str, formula: str, warnings: Iterable[str], sections: Mapping[str, str]) -> str:

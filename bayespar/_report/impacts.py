@@ -11,6 +11,7 @@ from bayespar._report.tables import number_format
 from bayespar._results.summary import format_number
 
 KINDS = ("direct", "indirect", "total")
+ON_RESPONSE = ("response", "identity")
 _PARTS = {"estimate": "", "sd": "_sd", "lower": "_lower", "upper": "_upper", "z": "_z", "p": "_p"}
 
 
@@ -34,7 +35,7 @@ def meaning(table: pd.DataFrame) -> str:
         f"The average change in the expected response when a {table.index.names[-1]} rises by 1: "
         "at the unit itself (direct), by way of other units (indirect) and in all."
     )
-    if (scale := table.attrs["scale"]) != "response":
+    if (scale := table.attrs["scale"]) not in ON_RESPONSE:
         text += f" They are on the {scale} scale."
     if shared := table.attrs.get("shared_variables"):
         text += (

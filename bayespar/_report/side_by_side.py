@@ -13,9 +13,9 @@ from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
 from bayespar._models.results import Result, is_posterior, require_own
 from bayespar._report.findings import divergences, estimates, is_independent
-from bayespar._report.impacts import KINDS, chosen_impacts
+from bayespar._report.impacts import KINDS, ON_RESPONSE, chosen_impacts
 from bayespar._results.fit import Fit
-from bayespar._results.plug_in import Column, Statistic, column_of, of_fit
+from bayespar._results.plug_in import STATISTICS, Column, Statistic, column_of, of_fit
 
 type Given = Fit | tuple[Model, xr.DataTree]
 type Results = Mapping[str, Given] | Sequence[Given]
@@ -59,7 +59,7 @@ class Entry:
             except InputError:
                 continue
             scale = table.attrs["scale"]
-            what = " impact" + f" ({scale} scale)" * (scale != "response")
+            what = " impact" + f" ({scale} scale)" * (scale not in ON_RESPONSE)
             # Such rows hold the other terms of the same variable fixed.
             what += " of the term alone" * bool(table.attrs.get("shared_variables"))
             for kind in KINDS:
@@ -105,6 +105,12 @@ def _label(name: str, labels: Mapping[str, str], literal: set[str]) -> str:
         return "W." + _label(name[2:], labels, literal)
     variable, equals, level = _LEVEL.sub(r"\1 = \2", name).partition(" = ")
     return labels.get(variable, variable) + equals + level
+
+
+def _text(value: Statistic) -> str:
+    return format(
+        value, ".3f" if isinstance(value, float) else "," if isinstance(value, int) else ""
+    )
 
 
 def _dropped(entries: Mapping[str, Entry], drop: Sequence[str], rows: Sequence[str]) -> set[str]:
@@ -165,10 +171,11 @@ def lay_out(
         opening: dict[str, Statistic] = {"Response": labels.get(column.response, column.response)}
         if column.absorbed:
             opening["Fixed effects"] = ", ".join(labels.get(n, n) for n in column.absorbed)
-        statistics = {**opening, **column.statistics}
+        statistics = {key: _text(value) for key, value in {**opening, **column.statistics}.items()}
         columns[k] = replace(column, estimates=table[table.index >= 0], statistics=statistics)
     present = list(dict.fromkeys(key for column in columns for key in column.statistics))
-    first = [key for key in ("Response", "Model", "Fixed effects") if key in present]
+    first = ["Response", "Model", "Fixed effects", *STATISTICS]
+    first = [key for key in first if key in present and key not in _LAST]
     last = [key for key in _LAST if key in present]
     return Layout(
         columns,

@@ -22,12 +22,13 @@ STATISTICS = {
     "r2": "R²",
     "pseudo_r2": "Pseudo R²",
     "fstat_1st": "First-stage F",
+    "overidentification": "Overidentification p",
     "ll": "Log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
     "se_type": "Standard errors",
 }
-"""The labels of maketables' own keys. Any other key is its own label."""
+"""Labels by key, with maketables' keys where it has one. Any other key is its own label."""
 
 _ESTIMATORS = {
     "ml": "ML",
@@ -145,7 +146,7 @@ def _of_instruments(extras: Mapping[str, object]) -> dict[str, Statistic | None]
     if isinstance(first, pd.DataFrame):
         found["fstat_1st"] = float(first["conditional_F"].min())
     if isinstance(spare, pd.DataFrame):
-        found["Overidentification p"] = spare["pvalue"].get("instruments")
+        found["overidentification"] = spare["pvalue"].get("instruments")
     return found
 
 

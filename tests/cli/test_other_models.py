@@ -19,7 +19,7 @@ def test_a_multilevel_model_fits_saves_and_predicts_a_new_group(run, reference):
     flags = "--model multilevel --errors sar --weights boston.gal --coords UTM_X,UTM_Y"
     found = run(f"{BOSTON} {flags} --save m.nc --report m.html --no-diagnostics").json
     assert found["llf"] == pytest.approx(reference["boston_multilevel_sar"]["llf"], abs=1e-3)
-    assert f"{found['params']['rho']:.4f}" in Path("m.html").read_text()
+    assert f"{found['params']['rho']:.6f}" in Path("m.html").read_text()
     np.testing.assert_allclose(
         bp.load("m.nc").group_cov, reference["boston_multilevel_sar"]["group_cov"], rtol=1e-2
     )
