@@ -25,6 +25,7 @@ nav:
       - files.md
       - weights-files.md
       - command-line.md
+      - tables.md
       - saved-format.md
   - Reference:
       - api.md

@@ -18,6 +18,7 @@ from ._models.presets import SpatialLag as SpatialLag
 from ._models.probabilities import model_probabilities as model_probabilities
 from ._models.saving import load as load
 from ._report import report as report
+from ._report.publication import table as table
 from ._results.compare import compare as compare
 from ._results.compare import loo as loo
 from ._results.fit import Fit as Fit

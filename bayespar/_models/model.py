@@ -209,6 +209,10 @@ class Model:
         return self._spec.design
 
     @property
+    def _name(self) -> str:
+        return describe.name(self._spec)
+
+    @property
     def _title(self) -> str:
         return describe.title(self._spec)
 
@@ -223,7 +227,7 @@ class Model:
         return describe.facts(self._spec)
 
     def __repr__(self) -> str:
-        return "\n".join([self._title, *(f"  {label}: {text}" for label, text in self._facts())])
+        return "\n".join([self._name, *(f"  {label}: {text}" for label, text in self._facts())])
 
     @property
     def formula(self) -> str:

@@ -17,6 +17,7 @@ from bayespar._errors import InputError
 from bayespar._estimate.fit import YU_DE_JONG_LEE, Estimate
 from bayespar._estimate.nuts import Seed
 from bayespar._estimate.yu_de_jong_lee import with_direct_units
+from bayespar._results.plug_in import Column, PlugIn, of_fit
 from bayespar._results.summary import Summary
 from bayespar._spec.spec import FIELD
 
@@ -46,7 +47,7 @@ def normal_quantile(alpha: float) -> float:
     return float(ndtri(1 - alpha / 2))
 
 
-class Fit:
+class Fit(PlugIn):
     """Estimates and their uncertainty, under statsmodels' names.
 
     `model` is the model that was fitted, and `method` and `cov_type` say how.
@@ -172,8 +173,12 @@ class Fit:
         ]
         adjusted = self._spec.adjusted and self.method == "ml"
         method = "adjusted likelihood" if adjusted else _METHODS.get(self.method, self.method)
-        title = f"{self.model._title}, by {method}"
+        title = f"{self.model._name}, by {method}"
         return Summary(title, facts, table, (*self._estimate.warnings, *self._estimate.notes))
+
+    @cached_property
+    def _column(self) -> Column:
+        return of_fit(self)
 
     @cached_property
     def _tables(self) -> dict[str, Callable[[], object]]:

@@ -98,7 +98,7 @@ class Bootstrap:
             ("Replications", f"{count} (random_seed={self.study.random_seed})"),
             ("Intervals", method),
         ]
-        title = f"{self.fit.model._title}, parametric bootstrap"
+        title = f"{self.fit.model._name}, parametric bootstrap"
         return Summary(title, facts, table, self.study._notes())
 
     def __repr__(self) -> str:

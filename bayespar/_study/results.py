@@ -25,7 +25,7 @@ class StudyResult:
 
     def __init__(self, plan: Plan, finished: Sequence[Sequence[Outcome]]) -> None:
         generator = plan.generator
-        self.random_seed, self._count, self._title = plan.seed, len(finished), generator._title
+        self.random_seed, self._count, self._title = plan.seed, len(finished), generator._name
         self._truth = pd.Series(plan.params, generator._spec.names)
         self._rivals = [
             label

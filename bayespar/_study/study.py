@@ -166,6 +166,6 @@ class Study:
 
     def __repr__(self) -> str:
         return (
-            f"Study of {self._replications:,} replications from {self._plan.generator._title}, "
+            f"Study of {self._replications:,} replications from {self._plan.generator._name}, "
             f"fitting {examples(self._plan.candidates)} (random_seed={self.random_seed})"
         )
