@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayespar._design.expression import shorten, split_terms, tokens
-from bayespar._design.tree import Atom, Bar, Node, Operation, Sum, parse_tree, walk
+from bayespar._design.tree import Atom, Bar, Instrumented, Node, Operation, Sum, parse_tree, walk
 from bayespar._errors import InputError
 
 FIELDS = ("car", "dcar", "sar", "icar", "bym2", "leroux")
@@ -32,13 +32,27 @@ class Call:
 
 @dataclass(frozen=True)
 class Formula:
-    """`response ~ predictors + calls + groups`. `predictors` holds the terms that were left."""
+    """`response ~ predictors + calls + groups`. `predictors` holds the terms that were left.
+
+    They are the `exogenous` ones, and those on the left of each `instrumented` `[x ~ z]`.
+    """
 
     response: str
     predictors: str
     calls: tuple[Call, ...]
     groups: tuple[Bar, ...]
     warnings: tuple[str, ...]
+    exogenous: str
+    instrumented: tuple[Instrumented, ...]
+
+    @property
+    def endogenous(self) -> str:
+        return " + ".join(f"({part.endogenous.text})" for part in self.instrumented)
+
+    @property
+    def instruments(self) -> str:
+        """All the instruments serve every endogenous term. Without any, this is no term: "0"."""
+        return " + ".join(f"({part.instruments.text})" for part in self.instrumented) or "0"
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -52,28 +66,37 @@ def split_formula(formula: str) -> Formula:
     if len(sides) != 2 or not all(sides):
         raise InputError(
             f"The formula {shorten(repr(formula))} must be text of the form 'y ~ x1 + x2'."
+            + " Write an endogenous term as [x ~ z1 + z2]." * (len(sides) > 2)
         )
     tree = parse_tree(sides[1])
-    kept, calls, groups = [], [], []
+    kept, exogenous, calls, groups, instrumented = [], [], [], [], []
     for sign, part in tree.parts:
         if sign == "+" and isinstance(part, Bar):
             _refuse_lifted(part.effects)
             groups.append(part)
         elif sign == "+" and (call := _lifted_call(part)):
             calls.append(call)
+        elif sign == "+" and isinstance(part, Instrumented):
+            _refuse_lifted(part.endogenous)
+            _refuse_lifted(part.instruments)
+            instrumented.append(part)
+            kept.append(f"+ ({part.endogenous.text})")
         else:
             _refuse_lifted(part)
             kept.append(f"{sign} {part.text}")
+            exogenous.append(kept[-1])
     for call in calls:
         if call.name == "offset" and (len(call.arguments) != 1 or call.keywords):
             raise InputError(f"{call.text} must have one argument. Write it as offset(log(n)).")
         if call.name in WITH_LINE and len(call.arguments) == 1:
             kept.append(f"+ `{call.arguments[0].strip('`')}`")
-    warnings = (
-        text for side in (tree, *(bar.effects for bar in groups)) for text in _warnings(side)
+    inner = [side for part in instrumented for side in (part.endogenous, part.instruments)]
+    inner += [bar.effects for bar in groups]
+    warnings = tuple(text for side in (tree, *inner) for text in _warnings(side))
+    predictors, outside = (" ".join(own).removeprefix("+ ") or "1" for own in (kept, exogenous))
+    return Formula(
+        sides[0], predictors, tuple(calls), tuple(groups), warnings, outside, tuple(instrumented)
     )
-    predictors = " ".join(kept).removeprefix("+ ") or "1"
-    return Formula(sides[0], predictors, tuple(calls), tuple(groups), tuple(warnings))
 
 
 def names_in(text: str) -> list[str]:
@@ -118,7 +141,7 @@ def _lifted_call(node: Node) -> Call | None:
 
 def _refuse_lifted(root: Node) -> None:
     for node in walk(root):
-        if isinstance(node, Bar) or _lifted_call(node):
+        if isinstance(node, Bar | Instrumented) or _lifted_call(node):
             raise InputError(
                 f"{shorten(node.text)} cannot be removed, multiplied or bracketed with other "
                 "terms. Add it on its own, with +."

@@ -6,7 +6,7 @@ from functools import reduce
 
 from bayespar._design.expression import Expression, shorten
 from bayespar._design.limits import MOST_TERMS
-from bayespar._design.tree import Atom, Node, Operation, Sum, parse_tree, walk
+from bayespar._design.tree import Atom, Bar, Node, Operation, Sum, parse_tree, walk
 from bayespar._errors import InputError
 
 type Term = tuple[str, ...]
@@ -108,7 +108,8 @@ class _Expansion:
             return self.sum(node, [])
         if isinstance(node, Operation):
             return self.operation(node)
-        raise InputError(f"{shorten(node.text)} is a group effect, which cannot stand here.")
+        what = "a group effect" if isinstance(node, Bar) else "an endogenous term"
+        raise InputError(f"{shorten(node.text)} is {what}, which cannot stand here.")
 
     def sum(self, node: Sum, start: list[Term]) -> _Terms:
         found = _collect(start, node)

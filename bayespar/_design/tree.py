@@ -8,6 +8,7 @@ The operators and their precedence are formulaic's. Its own parser is not used, 
     interaction = power {":" power}
     power       = atom [("**" | "^") power]
     atom        = name | number | call | "{" python "}" | "(" sum [("|" | "||") groups] ")"
+                | "[" sum "~" sum "]"
 """
 
 from collections.abc import Callable, Iterator
@@ -59,7 +60,16 @@ class Bar:
     correlated: bool
 
 
-type Node = Atom | Operation | Sum | Bar
+@dataclass(frozen=True)
+class Instrumented:
+    """`[endogenous ~ instruments]`."""
+
+    text: str
+    endogenous: Sum
+    instruments: Sum
+
+
+type Node = Atom | Operation | Sum | Bar | Instrumented
 
 
 # One design reads each side several times, and a tree cannot be changed.
@@ -76,7 +86,7 @@ def parse_tree(text: str) -> Sum:
 
 
 def walk(root: Node) -> Iterator[Node]:
-    """Every node from left to right, without entering a group effect."""
+    """Every node from left to right, without entering a group effect or `[x ~ z]`."""
     waiting = [root]
     while waiting:
         yield (node := waiting.pop())
@@ -140,8 +150,12 @@ class _Parser:
                 f"an operator is missing before {shorten(token.text)!r}. Join terms with +, and "
                 "put a name with spaces or symbols between backticks"
             )
+        elif token.text == "~":
+            fault = "an endogenous term needs square brackets. Write it as [x ~ z1 + z2]"
         elif token.text in ("|", "||"):
             fault = "a group effect needs brackets. Write it as (1 + x | group)"
+        elif token.text == "]" and self.tokens[self.position - 1].text == "~":
+            fault = "an endogenous term needs instruments. Write it as [x ~ z1 + z2]"
         else:
             fault = (
                 f"{token.text!r} is out of place. Put arithmetic inside I(), as in I(x**-1), and "
@@ -200,6 +214,11 @@ class _Parser:
     def bracket(self, start: int, closer: str) -> Node:
         empty = self.next.kind == "symbol" and self.next.text in ("|", "||")
         inside = Sum("", ()) if empty else self.sum()
+        if closer == "]" and self.take("~"):
+            instruments = self.sum()
+            if not self.take(closer):
+                self.refuse()
+            return Instrumented(self.since(start), inside, instruments)
         if bar := self.take("|", "||"):
             levels = self.levels()
             if empty or not all(map(all, levels)) or not self.take(closer):

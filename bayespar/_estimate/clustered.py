@@ -13,40 +13,52 @@ from scipy import sparse
 
 from bayespar._design.panel import in_order, steps_of
 from bayespar._errors import InputError, examples
+from bayespar._estimate.cov_options import CovOptions
 from bayespar._estimate.forms import Form, Forms, probes
 from bayespar._estimate.maximise import Maximum
+from bayespar._precision import Precision
 from bayespar._progress import progress
 from bayespar._spec.effects import irregularity
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import by_rows
 
-_FEW = 20
+FEW = 20
+"""Fewer clusters or periods than this are warned of."""
 _PROBES = 32
 Sandwich = tuple[np.ndarray, list[tuple[str, str]], list[str]]
 """A covariance, with facts and warnings."""
 
 
-def read_clusters(spec: Spec, groups: object) -> tuple[np.ndarray, str]:
+def read_clusters(spec: Spec, options: CovOptions) -> tuple[np.ndarray, str]:
     """Each row's cluster, and a name for them. The default is a panel's units."""
-    design, panel = spec.design, spec.design.panel
+    design, panel, groups = spec.design, spec.design.panel, options.groups
     own = {} if panel is None else {panel.units.name: panel.unit_codes}
     own |= {} if panel is None else {panel.periods.name: panel.period_codes}
     if groups is None and panel is None:
         raise InputError('cov="cluster" needs each row\'s cluster. Pass groups=.')
     if groups is None or isinstance(groups, str):
         name = next(iter(own)) if groups is None else groups
-        if name not in own and name not in design.frame:
-            raise InputError(
-                f"The model keeps only the columns that it uses, and {name!r} is not one. Pass the "
-                "column itself, as a Series indexed by the ids."
-            )
-        values = pd.Series(own[name] if name in own else design.frame[name].array)
+        values = pd.Series(own[name]) if name in own else options.column(design, name)
     else:
         name, values = getattr(groups, "name", None) or "groups", _by_row(spec, groups)
     codes = in_order(values, "cluster")[0]
     if codes.max() < 1:
         raise InputError(f"{name} has one cluster, which gives no spread. Use smaller ones.")
     return codes, str(name)
+
+
+def cluster_messages(size: int, name: str) -> tuple[list[tuple[str, str]], list[str]]:
+    """Facts and warnings."""
+    few = f"With {size} clusters, these standard errors are noisy and tend to be too small."
+    return [("Clusters", f"{size:,} of {name}")], [few] * (size < FEW)
+
+
+def holds_neighbours(part: Precision, codes: np.ndarray) -> bool:
+    """Whether some link joins two rows of one cluster, which can bias its maximum likelihood."""
+    return any(
+        (np.repeat(codes, np.diff(matrix.indptr)) == codes[matrix.indices]).any()
+        for matrix in part.filters
+    )
 
 
 def _by_row(spec: Spec, groups: pd.Series) -> pd.Series:
@@ -129,8 +141,14 @@ def clustered_covariance(spec: Spec, found: Maximum, codes: np.ndarray, name: st
     pairs = (squares - diagonals[0].T @ diagonals[1]) / 2
     cov = _sandwich(found, (one.T @ other + axes.T @ pairs @ axes) * size / (size - 1))
     probed = f"; traces by {max(count, more)} random probes" * bool(count or more)
-    few = f"With {size} clusters, these standard errors are noisy and tend to be too small."
-    return cov, [("Clusters", f"{size:,} of {name}{probed}")], [few] * (size < _FEW)
+    facts, warnings = cluster_messages(size, name + probed)
+    if holds_neighbours(errors := spec.dependence.errors, codes):
+        warnings.append(
+            f"Some neighbours share a cluster of {name}, so {errors.variable} takes up the "
+            "dependence within clusters too, and its interval does not allow for that. For the "
+            'coefficients alone, use OLS with cov="cluster" or "hac".'
+        )
+    return cov, facts, warnings
 
 
 def read_bandwidth(spec: Spec, bandwidth: object) -> int:
@@ -160,10 +178,20 @@ def driscoll_kraay_covariance(spec: Spec, found: Maximum, bandwidth: int) -> San
         traces = _traces(scores, sums)[0]
     one, other = linear + (own - traces) @ axes / 2
     steps = steps_of(panel.periods, 'cov="driscoll-kraay"')
+    cov = _sandwich(found, one.T @ period_kernel(steps, bandwidth) @ other)
+    return cov, *period_messages(len(own), bandwidth)
+
+
+def period_kernel(steps: np.ndarray, bandwidth: int) -> np.ndarray:
+    """Bartlett's weight for each pair of periods."""
     apart = np.abs(steps[:, None] - steps) / np.diff(steps).min()
-    cov = _sandwich(found, one.T @ np.maximum(1 - apart / (bandwidth + 1), 0) @ other)
+    return np.maximum(1 - apart / (bandwidth + 1), 0)
+
+
+def period_messages(periods: int, bandwidth: int) -> tuple[list[tuple[str, str]], list[str]]:
+    """Facts and warnings."""
     few = (
-        f"Driscoll and Kraay's standard errors rest on the {len(own)} periods alone, and with so "
+        f"Driscoll and Kraay's standard errors rest on the {periods} periods alone, and with so "
         'few they are noisy and too small. cov="cluster" rests on the units.'
     )
-    return cov, [("Bandwidth", f"{bandwidth} periods, Bartlett")], [few] * (len(own) < _FEW)
+    return [("Bandwidth", f"{bandwidth} periods, Bartlett")], [few] * (periods < FEW)

@@ -1,7 +1,7 @@
 """Each method of `Model.fit`, as an `Estimate`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,17 +12,23 @@ from bayespar._estimate.clustered import (
     Sandwich,
     clustered_covariance,
     driscoll_kraay_covariance,
+    holds_neighbours,
     read_bandwidth,
     read_clusters,
 )
 from bayespar._estimate.coordinates import LogLikelihood
+from bayespar._estimate.cov_options import CovOptions
 from bayespar._estimate.de_leeuw import RELAXED, relaxed_maximum
 from bayespar._estimate.estimator import Estimator, verified_maximum
+from bayespar._estimate.gmm import moment_estimate
 from bayespar._estimate.information import expected_covariance
 from bayespar._estimate.least_squares import INCONSISTENT, WithoutJacobian
+from bayespar._estimate.linear_scores import linear_sandwich
 from bayespar._estimate.maximise import Maximum
+from bayespar._estimate.meat import Meat
 from bayespar._estimate.panels import direct_messages, dynamic_messages
-from bayespar._estimate.requirements import DE_LEEUW, require
+from bayespar._estimate.requirements import DE_LEEUW, GMM, HC, available, require
+from bayespar._estimate.result import Estimate
 from bayespar._estimate.robust import require_innovations, robust_covariance
 from bayespar._estimate.stability import maximum_on_edge
 from bayespar._estimate.yu_de_jong_lee import corrected_maximum, with_direct_units
@@ -31,27 +37,8 @@ from bayespar._likelihood.base import Fixed
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import starts
 
-SANDWICHES = ("robust", "cluster", "driscoll-kraay")
+SANDWICHES = ("robust", *HC, "cluster", "hac", "driscoll-kraay")
 YU_DE_JONG_LEE = "yu-de-jong-lee"
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A maximum. `warnings` are raised and are lines of the summary; `notes` are only the latter.
-
-    `facts` describe the computation, `extras` holds what one method adds, such as its `history`,
-    and `fixed` names the parameters that were not estimated.
-    """
-
-    params: np.ndarray
-    cov: np.ndarray
-    llf: float
-    converged: bool
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    facts: tuple[tuple[str, str], ...] = ()
-    extras: dict[str, object] = field(default_factory=dict)
-    fixed: tuple[str, ...] = ()
 
 
 def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
@@ -66,9 +53,13 @@ def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
     require(spec, "cov", cov)
     if cov != "observed" and method == "least-squares":
         raise InputError("An inconsistent estimate has no standard errors. Leave cov= out.")
-    if cov != "observed" and method != "ml":
+    if method in GMM:
+        _check_moments(spec, method, cov, fixed)
+    elif cov != "observed" and method != "ml":
         reason = "ignores the priors" if method == "map" else "is for maximum likelihood"
         raise InputError(f'cov="{cov}" {reason}. Use cov="observed" with method="{method}".')
+    elif cov in (*HC, "hac") and spec.dependence.size:
+        raise InputError(_other_estimator(spec, cov, "Maximum likelihood of a spatial model"))
     if cov in SANDWICHES:
         require_innovations(spec, cov)
     if fixed and method in DE_LEEUW:
@@ -85,32 +76,68 @@ def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
         )
 
 
-def _sandwich(
-    spec: Spec, cov: str, groups: object, bandwidth: object
-) -> Callable[[Spec, Maximum], Sandwich]:
+def _check_moments(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
+    if fixed:
+        raise InputError(
+            f'method="{method}" estimates every parameter. Leave fixed= out, and write a known '
+            "coefficient into the formula, as in offset(2 * x)."
+        )
+    if cov == "expected":
+        raise InputError(
+            f'cov="expected" is the information in a likelihood, which method="{method}" does not '
+            'have. Leave cov= out, or use cov="robust".'
+        )
+    spatial, unequal = bool(spec.dependence.errors.size), cov in ("robust", "HC0")
+    if method == "gmm-reweighted" and not (spatial and unequal):
+        raise InputError(
+            f'method="{method}" adds a step to the fit of spatial errors with cov="robust". For '
+            'any other, use method="gmm".'
+        )
+    if spatial and cov != "observed" and not unequal:
+        raise InputError(_other_estimator(spec, cov, "The moment estimator of spatial errors"))
+
+
+def _other_estimator(spec: Spec, cov: str, estimator: str) -> str:
+    """Why `estimator` does not take this covariance, and what does."""
+    errors = bool(spec.dependence.errors.size)
+    call = 'method="gmm" and ' * bool(spec.lag or spec.design.instruments) + f'cov="{cov}"'
+    model = f"{'SpatialLag' if spec.lag else 'OLS'} with " * errors
+    if cov not in HC:
+        return (
+            f'{estimator} is inconsistent under the dependence that cov="{cov}" allows. Use '
+            f"{model}{call}, which need no form for the errors."
+        )
+    own = 'method="gmm" and cov="robust"; or ' * (errors and "gmm" in available(spec, "fit"))
+    return (
+        f'{estimator} has no cov="{cov}", which is for estimates that are linear in the errors and '
+        f"so consistent under any variances. Use {own}{model}{call}."
+    )
+
+
+def _sandwich(spec: Spec, options: CovOptions, fixed: Fixed) -> Callable[[Spec, Maximum], Sandwich]:
     """How to find one at a maximum. Its arguments are checked now, before the fit."""
-    given = {"groups": (groups, "cluster"), "bandwidth": (bandwidth, "driscoll-kraay")}
-    for name, (value, owner) in given.items():
-        if value is not None and cov != owner:
-            raise InputError(f'{name}= is for cov="{owner}". Pass that, or leave it out.')
+    cov = options.cov
+    if cov in (*HC, "hac") or (spec.family is not None and cov in SANDWICHES):
+        return partial(linear_sandwich, meat=Meat.read(spec, options))
     if cov == "cluster":
-        codes, name = read_clusters(spec, groups)
+        codes, name = read_clusters(spec, options)
+        if spec.lag and spec.spatial[0] not in fixed and holds_neighbours(spec.lag, codes):
+            estimator = f"Where neighbours share a cluster of {name}, maximum likelihood of a lag"
+            raise InputError(_other_estimator(spec, cov, estimator))
         return partial(clustered_covariance, codes=codes, name=name)
     if cov == "driscoll-kraay":
-        return partial(driscoll_kraay_covariance, bandwidth=read_bandwidth(spec, bandwidth))
+        bandwidth = read_bandwidth(spec, options.bandwidth)
+        return partial(driscoll_kraay_covariance, bandwidth=bandwidth)
     return robust_covariance
 
 
-def estimate(
-    estimator: Estimator,
-    method: str,
-    cov: str,
-    fixed: Fixed,
-    groups: object = None,
-    bandwidth: object = None,
-) -> Estimate:
-    check_method(estimator.spec, method, cov, fixed)
-    sandwich = _sandwich(estimator.spec, cov, groups, bandwidth)
+def estimate(estimator: Estimator, method: str, options: CovOptions, fixed: Fixed) -> Estimate:
+    check_method(spec := estimator.spec, method, cov := options.cov, fixed)
+    options.require_used()
+    if method in GMM:
+        meat = None if cov == "observed" else Meat.read(spec, options)
+        return moment_estimate(spec, meat, reweighted=method != "gmm")
+    sandwich = _sandwich(spec, options, fixed)
     if method != "ml" or fixed:
         estimator = estimator.restarted()
     if method == "reml":

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bayespar._errors import InputError, choose
+from bayespar._errors import InputError, choose, examples
 from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.spec import Spec
 
@@ -29,6 +29,19 @@ def _has_moments(spec: Spec) -> bool:
     return _has_fixed_effects_alone(spec) or (spec.family is None and panel and not spec.adjusted)
 
 
+def _has_linear_scores(spec: Spec) -> bool:
+    canonical = spec.options.family in ("poisson", "binomial", "bernoulli")
+    plain = canonical and not spec.terms and not spec.censored.any()
+    return plain or _has_fixed_effects_alone(spec)
+
+
+def _has_moment_estimator(spec: Spec) -> bool:
+    static = spec.options.family == "gaussian" and not spec.design.dynamic and spec.groups is None
+    errors = spec.dependence.errors
+    filtered = spec.options.errors == "sar" and errors.size == 1 and spec.absorbed is None
+    return static and _has_fixed_effects_alone(spec) and (spec.options.errors == "iid" or filtered)
+
+
 _ANY = Requirement(lambda spec: True, "any model")
 _STATIC = Requirement(
     lambda spec: spec.family is None and not spec.design.dynamic,
@@ -41,6 +54,16 @@ _LATTICE = Requirement(
 )
 _FIXED = Requirement(
     _has_fixed_effects_alone, "a Gaussian response with no random effects and none missing"
+)
+_SANDWICH = Requirement(
+    _has_linear_scores,
+    "a Gaussian response with no random effects and none missing, or a Poisson or logit regression "
+    "with none",
+)
+_GMM = Requirement(
+    _has_moment_estimator,
+    "a complete Gaussian response with no random effects or dynamics, and either independent "
+    "errors, or SAR errors on one matrix and no fixed effects",
 )
 _MOMENTS = Requirement(
     _has_moments, "a Gaussian response with no effects and none missing, or a panel's effects"
@@ -56,11 +79,15 @@ _GROUPS = Requirement(
     "a complete Gaussian response with independent group effects, and any errors within groups",
 )
 DE_LEEUW = ("augmentation", "augmentation-2", "em")
+GMM = ("gmm", "gmm-reweighted")
+HC = ("HC0", "HC1", "HC2", "HC3")
 REQUIREMENTS = {
     "fit": {"ml": _ANY, "map": _ANY, "reml": _STATIC, "least-squares": _LATTICE}
     | dict.fromkeys(DE_LEEUW, _GROUPS)
-    | {"yu-de-jong-lee": _ADJUSTED},
-    "cov": {"observed": _ANY, "expected": _MOMENTS, "robust": _FIXED, "cluster": _FIXED}
+    | {"yu-de-jong-lee": _ADJUSTED}
+    | dict.fromkeys(GMM, _GMM),
+    "cov": {"observed": _ANY, "expected": _MOMENTS}
+    | dict.fromkeys(("robust", *HC, "cluster", "hac"), _SANDWICH)
     | {"driscoll-kraay": _PERIODS},
     "sample": {"nuts": _ANY, "exact": _LATTICE, "laplace": _LATENT},
 }
@@ -68,11 +95,28 @@ REQUIREMENTS = {
 
 def available(spec: Spec, choice: str) -> tuple[str, ...]:
     """The values of fit's method, of its cov or of sample's method that this model can take."""
-    return tuple(name for name, need in REQUIREMENTS[choice].items() if need.is_met(spec))
+    met = (name for name, need in REQUIREMENTS[choice].items() if need.is_met(spec))
+    endogenous = spec.design.instruments is not None and choice != "cov"
+    return tuple(name for name in met if name in GMM or not endogenous)
+
+
+def require_exogenous(spec: Spec) -> None:
+    """Refuse any use of the likelihood of a model that has an endogenous term."""
+    if (instruments := spec.design.instruments) is None:
+        return
+    remedy = 'Use fit(method="gmm").'
+    if not _GMM.is_met(spec):
+        remedy = f'Only fit(method="gmm") takes instruments, and it needs {_GMM.models}.'
+    raise InputError(
+        f"{examples(instruments.endogenous)} is endogenous, and the likelihood would take it as "
+        f"exogenous, so this model has no maximum-likelihood fit and no posterior. {remedy}"
+    )
 
 
 def require(spec: Spec, choice: str, value: str) -> None:
     argument, allowed = "cov" if choice == "cov" else "method", available(spec, choice)
+    if choice != "cov" and not (isinstance(value, str) and value in allowed):
+        require_exogenous(spec)
     if spec.adjusted and choice == "cov" and value != "observed":
         raise InputError(
             f"cov={value!r} is not available for the adjusted likelihood, which is consistent only "

@@ -5,6 +5,7 @@ import numpy as np
 from bayespar._errors import InputError, examples
 from bayespar._estimate.forms import Forms, probes
 from bayespar._estimate.maximise import Maximum
+from bayespar._estimate.requirements import HC
 from bayespar._progress import progress
 from bayespar._spec.spec import Spec
 
@@ -17,9 +18,9 @@ def require_innovations(spec: Spec, cov: str) -> None:
             "autoregression has no such innovations. Give known variances with case_weights=, "
             "or use SpatialError."
         )
-    if cov == "robust" and spec.has_unit_effects:
+    if (cov == "robust" or cov in HC) and spec.has_unit_effects:
         raise InputError(
-            'With an effect for each unit, cov="robust" is inconsistent unless the periods are '
+            f'With an effect for each unit, cov="{cov}" is inconsistent unless the periods are '
             'many. Use cov="cluster", which allows unequal variances too.'
         )
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayespar._errors import warn
+from bayespar._errors import InputError, warn
 from bayespar._estimate.fit import SANDWICHES
 from bayespar._results.fit import Fit
 
@@ -10,6 +10,16 @@ from bayespar._results.fit import Fit
 def is_robust(result: object) -> bool:
     """Whether it is a fit whose standard errors allow unequal variances."""
     return isinstance(result, Fit) and result.cov_type in SANDWICHES
+
+
+def refuse_moments(result: object, what: str) -> None:
+    """Refuse something, named in the plural, that rests on a likelihood, for a fit without one."""
+    if isinstance(result, Fit) and result._by_moments:
+        other = "" if result._spec.design.instruments else ', or fit with method="ml"'
+        raise InputError(
+            f'{what} need a likelihood, and a fit by method="{result.method}" has none. Use its '
+            f"standard errors and its overidentification tests{other}."
+        )
 
 
 def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:

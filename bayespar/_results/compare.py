@@ -14,7 +14,12 @@ from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.posterior import NO_LOO, derived_effects
 from bayespar._precision.base import same
 from bayespar._progress import progress
-from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
+from bayespar._results.assumptions import (
+    is_robust,
+    mark_not_robust,
+    refuse_moments,
+    warn_not_robust,
+)
 from bayespar._results.fit import Fit
 from bayespar._spec.families import FAMILIES
 from bayespar._spec.nesting import contains
@@ -101,6 +106,7 @@ def _require_likelihoods(fits: Mapping[str, Fit]) -> None:
     """Contrasts are other data than the responses, and an adjusted likelihood is none at all."""
     first = next(iter(fits))
     for label, fit in fits.items():
+        refuse_moments(fit, f"{label!r} cannot be ranked. AIC and likelihood ratios")
         if fit._spec.adjusted:
             raise InputError(
                 f"{label!r} is a dynamic panel with unit effects, whose objective is no likelihood "

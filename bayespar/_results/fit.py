@@ -13,9 +13,11 @@ from scipy.special import ndtr, ndtri
 
 from bayespar._analysis.effects import group_covariances
 from bayespar._analysis.horizons import Horizon
-from bayespar._errors import InputError
-from bayespar._estimate.fit import YU_DE_JONG_LEE, Estimate
+from bayespar._errors import InputError, warn
+from bayespar._estimate.fit import YU_DE_JONG_LEE
 from bayespar._estimate.nuts import Seed
+from bayespar._estimate.requirements import GMM, HC
+from bayespar._estimate.result import Estimate
 from bayespar._estimate.yu_de_jong_lee import with_direct_units
 from bayespar._results.summary import Summary
 from bayespar._spec.spec import FIELD
@@ -29,12 +31,16 @@ _METHODS = {
     "map": "posterior mode",
     "least-squares": "least squares without the Jacobian (inconsistent)",
     "yu-de-jong-lee": "Yu, de Jong and Lee's correction of maximum likelihood",
+    "gmm": "generalised moments",
+    "gmm-reweighted": "generalised moments, weighted at both steps",
 }
 _COVARIANCES = {
     "observed": "observed information (Hessian)",
     "expected": "expected information",
     "robust": "robust to heteroskedasticity",
+    **{name: f"robust to heteroskedasticity ({name})" for name in HC},
     "cluster": "clustered",
+    "hac": "spatial HAC, robust to dependence between near places",
     "driscoll-kraay": "Driscoll and Kraay's, robust to dependence over space and time",
 }
 
@@ -95,9 +101,19 @@ class Fit:
     def llf(self) -> float:
         """The log-likelihood at the estimates, with all constants. For REML it is restricted.
 
-        In a dynamic panel with unit effects it is the adjusted objective.
+        In a dynamic panel with unit effects it is the adjusted objective. A fit by moments has
+        none, and gives NaN with a warning, as its `aic` and `bic` do.
         """
+        if self._by_moments:
+            warn(
+                f'A fit by method="{self.method}" has no likelihood, so its llf, aic and bic are '
+                "NaN. Judge its terms by their standard errors."
+            )
         return float(self._estimate.llf)
+
+    @property
+    def _by_moments(self) -> bool:
+        return self.method in GMM
 
     @property
     def nobs(self) -> int:
@@ -146,11 +162,35 @@ class Fit:
         return (self._spec.design.y - self.resid).rename("fitted")
 
     def _objective(self) -> list[tuple[str, str]]:
+        if self._by_moments:
+            return [("Likelihood", "none, so no AIC or likelihood ratios")]
         if self._spec.adjusted:
             text = f"{self.llf:.3f}, which is no likelihood and has no AIC"
             return [("Adjusted objective", text)] * bool(np.isfinite(self.llf))
         label = "Restricted log-lik." if self.method == "reml" else "Log-likelihood"
         return [(label, f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")]
+
+    @property
+    def _method_name(self) -> str:
+        if self._spec.adjusted and self.method == "ml":
+            return "adjusted likelihood"
+        if self._by_moments and not self._spec.dependence.errors.size:
+            return "two-stage " * ("first_stage" in self._estimate.extras) + "least squares"
+        return _METHODS.get(self.method, self.method)
+
+    @property
+    def _covariance_name(self) -> str:
+        if self._by_moments and self.cov_type == "observed":
+            return "classical, for one variance"
+        return _COVARIANCES.get(self.cov_type, self.cov_type)
+
+    def _require_admissible(self) -> None:
+        """Moments, unlike a likelihood, can give parameters at which there is no model."""
+        if not self._estimate.extras.get("admissible", True):
+            raise InputError(
+                "This fit's estimate lies outside the admissible interval, so it has no impacts or "
+                "predictions. Its summary says more."
+            )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how it was fitted, and a table of estimates with 1 - alpha intervals."""
@@ -166,13 +206,11 @@ class Fit:
             *self.model._facts(),
             *self._estimate.facts,
             *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
-            ("Standard errors", _COVARIANCES.get(self.cov_type, self.cov_type)),
+            ("Standard errors", self._covariance_name),
             *self._objective(),
-            ("Converged", "yes" if self.converged else "NO"),
+            *[("Converged", "yes" if self.converged else "NO")] * (not self._by_moments),
         ]
-        adjusted = self._spec.adjusted and self.method == "ml"
-        method = "adjusted likelihood" if adjusted else _METHODS.get(self.method, self.method)
-        title = f"{self.model._title}, by {method}"
+        title = f"{self.model._title}, by {self._method_name}"
         return Summary(title, facts, table, (*self._estimate.warnings, *self._estimate.notes))
 
     @cached_property
@@ -187,7 +225,10 @@ class Fit:
         return {name: cache(make) for name, make in found.items()}
 
     def __getattr__(self, name: str) -> Any:
-        """`group_cov`, `group_effects`, a count model's `field`, or an algorithm's `history`."""
+        """`group_cov`, `group_effects`, a count model's `field`, or an algorithm's `history`.
+
+        A fit by moments has `first_stage`, `overidentification` and `admissible`.
+        """
         if "_estimate" in self.__dict__ and not name.startswith("_"):
             if name in self._estimate.extras:
                 return copy.deepcopy(self._estimate.extras[name])
