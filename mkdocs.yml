@@ -14,6 +14,7 @@ nav:
       - disease-mapping.md
   - Results:
       - fitting.md
+      - instruments.md
       - laplace.md
       - priors.md
       - inference.md

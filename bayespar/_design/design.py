@@ -15,6 +15,7 @@ from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder, column_side, read_side
 from bayespar._design.formula import WITH_LINE, Formula, names_in, split_formula
 from bayespar._design.groups import Grouping, GroupTerm, group_terms
+from bayespar._design.instruments import Instruments, check_roles
 from bayespar._design.panel import Panel
 from bayespar._design.rank import require_full_rank
 from bayespar._design.terms import Side
@@ -58,6 +59,7 @@ class Design:
     encoder: Encoder | None = None
     offset_encoders: tuple[Encoder, ...] = ()
     panel: Panel | None = None
+    instruments: Instruments | None = None
 
     @property
     def ids(self) -> pd.Index:
@@ -139,6 +141,7 @@ class Design:
         x = self.with_lags(self.unlagged[kept], weights)
         require_full_rank(x, self.names)
         rows = {name: getattr(self, name)[kept] for name in ("y", "offset", "case_weights")}
+        rows["instruments"] = self.instruments and self.instruments.subset(kept)
         groups = tuple(group.subset(kept) for group in self.groups)
         return replace(self, x=x, weights=weights, frame=self.frame[kept], groups=groups, **rows)
 
@@ -313,7 +316,7 @@ def _columns_used(
         return [name for name in names if name in columns]
 
     lifted = (column_side(text, columns) for call in parts.calls for text in call.sources)
-    right = used(parts.predictors, *lifted, *(term.effects for term in groups))
+    right = used(parts.predictors, parts.instruments, *lifted, *(term.effects for term in groups))
     right += [name for term in groups for name in term.columns]
     return used(column_side(parts.response, columns)), right
 
@@ -353,6 +356,7 @@ def build_design(
         table[name] = column
     groups = [term for bar in parts.groups for term in group_terms(bar, table.columns)]
     outcome, needed = _columns_used(parts, groups, table.columns, own)
+    check_roles(parts, table.columns, own)
     for warning in parts.warnings:
         warn(warning)
     weights = None if weights is None else align(as_weights(weights), ids, data)
@@ -390,6 +394,8 @@ def build_design(
         groupings = tuple(Grouping.learn(term, frame, own) for term in groups)
         gaps = {parts.response: np.isinf(y) if unobserved else ~np.isfinite(y)}
         gaps |= dict(zip(encoder.names, ~np.isfinite(x).T, strict=True))
+        instruments = Instruments.learn(parts, encoder, frame, own)
+        gaps |= instruments.gaps() if instruments else {}
         for text, (_, values) in zip(parts.offsets, offsets, strict=True):
             gaps[text] = _unusable(values, zero_exposure)
         gaps |= {f"the effects of {g.name}": ~np.isfinite(g.z).all(axis=1) for g in groupings}
@@ -417,4 +423,5 @@ def build_design(
         dropped=dropped,
         encoder=encoder,
         offset_encoders=tuple(offset_encoder for offset_encoder, _ in offsets),
+        instruments=instruments,
     ).with_durbin(durbin)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayespar._errors import InputError
 from bayespar._estimate.maximise import Maximum, maximise, verified_starts
+from bayespar._estimate.requirements import require_exogenous
 from bayespar._likelihood import Likelihood, MarginalLikelihood, ReducedLikelihood, likelihood_of
 from bayespar._likelihood.base import Fixed
 from bayespar._likelihood.search import FINE
@@ -34,6 +35,7 @@ def verified_maximum(
 ) -> Maximum:
     """The maximum, with the approximations verified around it unless it `suffices` without."""
     spec, last = likelihood.spec, list(starts)
+    require_exogenous(spec)
     if suffices is None:
         likelihood.prepare(fixed, priors)
         if not (last or spec.reducible) and (spec.design.panel or spec.absorbed):
@@ -119,6 +121,7 @@ class Estimator:
 
     @cached_property
     def priors(self) -> Priors:
+        require_exogenous(self.spec)
         if self.spec.reducible and self.spec.region.adaptive:
             # The data may move an artificial end of the interval that a default prior spans. A
             # model that only simulates has priors too, though its response may give no maximum.

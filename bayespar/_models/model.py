@@ -23,7 +23,9 @@ from bayespar._analysis.sensitivity import sensitivity
 from bayespar._analysis.uncertainty import Sampled
 from bayespar._columns import as_table
 from bayespar._design import Design
+from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, require_count, warn
+from bayespar._estimate.cov_options import CovOptions, Table
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.fit import YU_DE_JONG_LEE, estimate
 from bayespar._estimate.nuts import Seed, Settings
@@ -42,7 +44,7 @@ from bayespar._models.results import (
 )
 from bayespar._models.saving import save
 from bayespar._progress import showing
-from bayespar._results.assumptions import for_result
+from bayespar._results.assumptions import for_result, refuse_moments
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._spec.censoring import read_censored
 from bayespar._spec.checks import checked_spec
@@ -63,6 +65,7 @@ class Model:
     """
 
     __module__ = "bayespar"
+    _table: Table | None = None
 
     def __init__(
         self,
@@ -185,6 +188,8 @@ class Model:
             others = arguments.matched_error_weights(error_weights, design, data, id, panel)
             options = replace(options, error_weights=others)
         self._estimator = Estimator(checked_spec(design, options))
+        # pandas copies on write, so this costs nothing, and later changes do not reach it.
+        self._table = Table(data.copy(deep=False), panel.pairs if panel else unit_ids(data, id))
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
@@ -198,7 +203,9 @@ class Model:
         return self._of(self._spec.with_response(y))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+        return {
+            name: value for name, value in self.__dict__.items() if name not in ("pymc", "_table")
+        }
 
     @property
     def _spec(self) -> Spec:
@@ -264,7 +271,10 @@ class Model:
         method: str = "ml",
         fixed: Given | None = None,
         groups: str | ArrayLike | None = None,
-        bandwidth: int | None = None,
+        bandwidth: float | None = None,
+        neighbours: int | None = None,
+        coords: object = None,
+        geographic: bool | None = None,
     ) -> Fit:
         """argmax log p(y | parameters), by PyTensor's optimiser on the model's graph.
 
@@ -277,10 +287,16 @@ class Model:
         `cov="cluster"` allows any dependence within `groups`: a column, or a Series by id, and by
         default a panel's units. "driscoll-kraay" allows any within a period, and between periods
         up to `bandwidth` apart. `method="yu-de-jong-lee"` corrects a dynamic panel's direct fit.
+
+        `method="gmm"` is two-stage least squares for a lag and for `[x ~ z]`, and moments for
+        spatial errors. It has no likelihood. Without spatial errors it takes, as `OLS` does,
+        `cov="HC0"` to "HC3", and "hac" for any dependence between places at `coords` that are
+        within `bandwidth`, or among the nearest `neighbours`. If `geographic`, that is kilometres.
         """
+        options = CovOptions(cov, groups, bandwidth, neighbours, coords, geographic, self._table)
         with self._estimator.working():
             known = as_fixed(self._spec, fixed)
-            found = estimate(self._estimator, method, cov, known, groups, bandwidth)
+            found = estimate(self._estimator, method, options, known)
         for warning in found.warnings:
             warn(warning)
         return Fit(self, found, method, "expected" if method == YU_DE_JONG_LEE else cov)
@@ -463,6 +479,7 @@ class Model:
             return risks.relative_risks(self._estimator, known, alpha, threshold, reference)
 
     def _profile(self, fit: Result) -> Profile:
+        refuse_moments(fit, "Profiles")
         require_same_response(self, fit)
         return Profile(self._estimator.restarted(), fixed_in(self._spec, fit))
 
@@ -508,12 +525,14 @@ class Model:
         and the statistic's numerical `error`. The tests are by maximum likelihood and assume equal
         variances, however `fit` was found, and the table says so where that matters.
         """
+        refuse_moments(fit, "Likelihood ratios")
         require_same_response(self, fit)
         with self._estimator.working():
             table = likelihood_ratios(self._estimator, fixed_in(self._spec, fit), bool(with_lags))
         return for_result(table, fit, "Likelihood ratios")
 
     def _tests(self, result: Result, *settings: Any) -> Tests:
+        refuse_moments(result, "These tests of the residuals")
         require_same_response(self, result)
         if fixed_in(self._spec, result):
             warn("These tests hold at the maximum over all parameters, so fixed= was set aside.")

@@ -97,6 +97,7 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
     if isinstance(result, Fit):
         if result.model._kind != model._kind or result.model._spec.names != spec.names:
             raise InputError(_ANOTHER)
+        result._require_admissible()
         estimate, known = result._estimate, list(fixed_in(spec, result))
         cov = estimate.cov.copy()
         cov[known] = cov[:, known] = 0

@@ -16,9 +16,10 @@ from bayespar._design import Design, Grouping
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder
 from bayespar._design.groups import GroupTerm
+from bayespar._design.instruments import Instruments
 from bayespar._design.panel import Panel
 from bayespar._errors import InputError
-from bayespar._estimate.fit import Estimate
+from bayespar._estimate.result import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._weights import Points, Stacked, Weights
 
@@ -35,7 +36,10 @@ class Withheld(Encoder):
         )
 
 
-_RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Panel, Points, Estimate)}
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Design, Grouping, GroupTerm, Instruments, Panel, Points, Estimate)
+}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -79,7 +83,9 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         return "Encoder", parts | ({"context": value.context.plain()} if value.context else {})
     if type(value) in _RECORDS.values():
         parts = {f.name: getattr(value, f.name) for f in fields(value)}
-        return type(value).__name__, {n: v for n, v in parts.items() if n != "panel" or v}
+        return type(value).__name__, {
+            n: v for n, v in parts.items() if n not in ("panel", "instruments") or v
+        }
     if isinstance(value, tuple):
         return "tuple", {"items": list(value)}
     if isinstance(value, Mapping):

@@ -134,10 +134,15 @@ def bootstrap(
     fixed = fit.params[list(fit._estimate.fixed)]
     if len(held := fit.params.index[fit.bse.isna()].drop(fixed.index, errors="ignore")):
         warn(f"The bootstrap is not reliable for {examples(held)}, on a bound. Use sample().")
-    if fit.cov_type in ("cluster", "driscoll-kraay"):
+    if fit.cov_type in ("cluster", "hac", "driscoll-kraay"):
         raise InputError(
             f'The bootstrap draws independent innovations, which cov="{fit.cov_type}" does not '
             "assume. Bootstrap a fit without cov=, or keep that fit's own standard errors."
+        )
+    if fit._spec.design.instruments:
+        raise InputError(
+            "The bootstrap draws errors that are independent of every term, so none would be "
+            "endogenous. Keep the fit's own standard errors."
         )
     options = {"method": fit.method, "cov": fit.cov_type, "fixed": fixed}
     models = {type(fit.model).__name__: (fit.model, options)}

@@ -17,7 +17,8 @@ def held_out(model: Model, hidden: np.ndarray, alpha: float) -> pd.DataFrame:
     def fitted(spec: Spec) -> Uncertainty:
         other = model._of(checked_spec(spec.design, spec.options))
         # Maximum likelihood would leave the variance short by the effects' degrees of freedom.
-        fit = other.fit(method="reml" if spec.absorbed else "ml")
+        method = "reml" if spec.absorbed else "ml"
+        fit = other.fit(method="gmm" if spec.design.instruments else method)
         return uncertainty(other, fit, small_sample=spec.reducible)
 
     return predict.held_out(model._spec, hidden, fitted, alpha)

@@ -46,7 +46,7 @@ class Candidate:
         return Outcome(
             fit._estimate.params.tolist(),
             np.sqrt(np.diag(fit._estimate.cov)).tolist(),
-            [fit.llf, fit.aic, fit.bic],
+            [np.nan] * 3 if fit._by_moments else [fit.llf, fit.aic, fit.bic],
             "" if fit.converged else "The optimiser did not converge.",
             said,
         )

@@ -261,6 +261,40 @@ def spreg_panel(data, links, name, effects):
     return {"seconds": seconds, "rho": float(np.squeeze(found.rho if name == "lag" else found.lam))}
 
 
+def moments(data, links, name, cov):
+    """The weights are built and scaled first, as spreg's are. A SAC takes the lag's response."""
+    import bayespar as bp
+
+    def run(data, links):
+        model = bp.SAC if name == "sac" else getattr(bp, CLASSES[name])
+        formula = f"{'error' if name == 'error' else 'lag'} ~ {TERMS}"
+        return model(formula, data, links).fit(cov, method="gmm")
+
+    run(data[:900], bp.Weights.grid(30, 30).sparse)
+    (weights := bp.Weights(links)).scaled()
+    seconds, found = timed(lambda: run(data, weights), 3)
+    return {"seconds": seconds, "rho": found.params["rho"], "sd": found.bse["rho"]}
+
+
+def spreg_moments(data, links, name, cov):
+    import libpysal
+    import spreg
+
+    weights = libpysal.weights.W.from_sparse(sparse.csr_matrix(links))
+    weights.transform = "r"
+    _ = weights.sparse
+    robust, y = cov == "robust", data[["error" if name == "error" else "lag"]].to_numpy()
+    options = {"w": weights} | ({} if name == "error" else {"w_lags": 2})
+    if name == "lag":
+        model = spreg.GM_Lag
+        options |= {"robust": "white" if robust else None, "spat_diag": False}
+    else:
+        model = getattr(spreg, ("GM_Error" if name == "error" else "GM_Combo") + "_Het" * robust)
+    x = data[TERMS.split(" + ")].to_numpy()
+    seconds, found = timed(lambda: model(y, x, **options), 3)
+    return {"seconds": seconds, "rho": float(found.betas[5, 0])}
+
+
 def absorb(data, links, name, levels):
     """The levels are the cells of a grid over the map, as tracts would be."""
     import bayespar as bp

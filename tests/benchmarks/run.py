@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -269,6 +270,18 @@ def panels(bench):
         row(name, cost(plain), cost(ours), ratio(ours, plain))
 
 
+def moments(bench):
+    header("Units", "Model", "`cov`", "spreg", "bayespar", "Faster")
+    for case in [case for case in bench.options.maps if case.isdigit() and case != "100000"]:
+        for name, cov in product(("lag", "error", "sac"), ("observed", "robust")):
+            arguments = bench.data("lattice", case), name, cov
+            ours, peer = bench.ours("moments", *arguments), None
+            if find_spec("spreg") and int(case) <= 200_000:
+                peer = bench.run("spreg_moments", *arguments)
+                agree("rho", ours["rho"], peer["rho"], 0.01 * ours["sd"])
+            row(f"{int(case):,}", name, cov, cost(peer), cost(ours), ratio(peer, ours))
+
+
 def studies(bench):
     folder = bench.data("study")
     ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
@@ -303,7 +316,19 @@ def release(bench):
         row(*cells)
 
 
-USUAL = (fits, accuracy, large, sampling, start_up, multilevel, poisson, fields, panels, studies)
+USUAL = (
+    fits,
+    accuracy,
+    large,
+    sampling,
+    start_up,
+    multilevel,
+    poisson,
+    fields,
+    panels,
+    moments,
+    studies,
+)
 SECTIONS = {f.__name__: f for f in (*USUAL, release)}
 
 if __name__ == "__main__":

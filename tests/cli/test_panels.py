@@ -30,10 +30,9 @@ def table(run):
 
 
 def test_fixed_effects_give_tables_by_unit_and_period(run):
-    flags = "--effects twoway --cov cluster --groups region --term-effects e.csv --output u.csv"
+    flags = "--effects twoway --cov cluster --groups NEIG --term-effects e.csv --output u.csv"
     found = run(f"{FIT} {flags} --json").json
-    groups = DATA.set_index(["NEIG", "year"])["region"]
-    fit = lag(effects="twoway").fit("cluster", groups=groups)
+    fit = lag(effects="twoway").fit("cluster")
     assert found["bse"] == pytest.approx(fit.bse.to_dict())
     assert found["panel_tests"]["LM1"]["p"] < 0.01
     rows = pd.read_csv("u.csv", index_col=["NEIG", "year"])
@@ -113,9 +112,10 @@ def test_models_of_a_panel_are_compared(run):
 def test_a_cross_section_absorbs_and_clusters(run):
     write(rows := DATA[DATA["year"] == 2003])
     line = "fit long.csv --formula 'y ~ x' --id NEIG --weights columbus.gal --absorb REGION"
+    line += " --method gmm"
     found = run(f"{line} --cov cluster --groups region --save m.nc --report r.html --json").json
     fit = bp.SpatialLag("y ~ x", rows, W, id="NEIG", absorb="region").fit(
-        "cluster", groups="region"
+        "cluster", method="gmm", groups="region"
     )
     assert found["bse"] == pytest.approx(fit.bse.to_dict())
     assert "<h2>Effects</h2>" in Path("r.html").read_text("utf-8")

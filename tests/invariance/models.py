@@ -149,6 +149,13 @@ MODELS = {
     "panel_dynamic": Row(
         bp.SpatialLag, Y, "areas", PANEL | {"effects": "unit", "dynamic": True}, costly=True
     ),
+    "moments": Row(bp.SAC, Y, fit={"method": "gmm"}),
+    "instrumented": Row(
+        bp.SAC, "y ~ x + kind + [z ~ I(age**2) + count]", fit={"method": "gmm", "cov": "robust"}
+    ),
+    "hac": Row(
+        bp.SpatialLag, Y, fit={"method": "gmm", "cov": "hac", "coords": PLACE, "bandwidth": 6}
+    ),
     "curve": Row(bp.Model, "y ~ x + s(crew, k=5) + (1 | area)", None, costly=True),
     "varying_slope": Row(
         bp.Model,

@@ -74,11 +74,14 @@ def baseline(row):
     """The result on the original table. A comparison of NaN with NaN would prove nothing."""
     result = result_of(row, original(), original_fit(row))
     assert np.isfinite(result.bse).all() and np.isfinite(result.predictions["mean"]).all()
+    assert np.isfinite(result.llf) or row.fit["method"] == "gmm"
     return result
 
 
 def draws_of(model):
-    """A short seeded posterior, by variable."""
+    """A short seeded posterior, by variable. A model with instruments has none."""
+    if model._design.instruments:
+        return {}
     posterior = model.sample(50, 2, random_seed=7, progressbar=False, tune=100).posterior
     return {name: values.to_numpy() for name, values in posterior.data_vars.items()}
 
@@ -95,7 +98,7 @@ def assert_same(found, expected, tolerance):
     moved = (found.params[names] - expected.params) / expected.bse
     assert (moved.abs() <= tolerance).all(), f"In standard errors:\n{moved}"
     np.testing.assert_allclose(found.bse[names], expected.bse, rtol=tolerance)
-    assert found.llf == pytest.approx(expected.llf, rel=0, abs=min(tolerance, 1e-6))
+    assert found.llf == pytest.approx(expected.llf, rel=0, abs=min(tolerance, 1e-6), nan_ok=True)
     assert found.nobs == expected.nobs
     assert_same_predictions(found.predictions, expected.predictions, tolerance)
 

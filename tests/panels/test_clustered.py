@@ -87,9 +87,10 @@ def test_random_probes_agree_with_exact_traces(monkeypatch):
 def test_clusters_are_matched_by_id_however_they_are_given():
     data, model = table(), CASES["durbin unit"].fit.model
     by_pair, by_unit = (data.set_index(keys)["size"] for keys in (["unit", "year"], "unit"))
-    expected = model.fit("cluster", groups=data["size"].to_numpy()).bse
+    expected = model.fit("cluster", method="gmm", groups=data["size"].to_numpy()).bse
     for groups in (by_pair[::-1], by_unit[::-1], by_unit.groupby(level=0).first()):
-        pd.testing.assert_series_equal(model.fit("cluster", groups=groups).bse, expected)
+        found = model.fit("cluster", method="gmm", groups=groups).bse
+        pd.testing.assert_series_equal(found, expected)
     with pytest.raises(bp.InputError, match="matched to the rows by its index"):
         model.fit("cluster", groups=data["size"])
     one = data[data["year"] == 2000].set_index("unit")
