@@ -16,9 +16,10 @@ from bayespar._design import Design, Grouping
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder
 from bayespar._design.groups import GroupTerm
+from bayespar._design.instruments import Instruments
 from bayespar._design.panel import Panel
 from bayespar._errors import InputError
-from bayespar._estimate.fit import Estimate
+from bayespar._estimate.result import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._weights import Points, Stacked, Weights
 from bayespar._weights.named import Named, each_of
@@ -36,9 +37,12 @@ class Withheld(Encoder):
         )
 
 
-_LATER = ("panel", "durbin_weights")
+_LATER = ("panel", "durbin_weights", "instruments")
 """Fields that a file holds only where they are used."""
-_RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Panel, Points, Estimate)}
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Design, Grouping, GroupTerm, Instruments, Panel, Points, Estimate)
+}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
