@@ -107,7 +107,7 @@ def _reorder(weights: Weights, order: np.ndarray, ids: pd.Index | None) -> Weigh
         order = np.where(added, weights.n + np.cumsum(added) - 1, order)
         starts = np.pad(links.indptr, (0, int(added.sum())), mode="edge")
         links = sparse.csr_array((links.data, links.indices, starts), shape=(len(order),) * 2)
-    result = weights._adopt(links[order][:, order], ids)
+    result = weights._adopt(links[order][:, order], ids, weights._origin)
     if not added.any():
         result._shared = weights._shared
     return result

@@ -1,5 +1,7 @@
 """A sparse matrix that knows its units, so that `W @ series` cannot mix them up in silence."""
 
+import zlib
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -14,6 +16,8 @@ class LabelledMatrix(sparse.csr_array):
     # SciPy makes slices and other results without these, since their rows may be other units.
     _units: pd.Index | None = None
     _positional = False
+    # How it was built, and a checksum that shows whether it has been changed since.
+    _origin: tuple[str, int] | None = None
 
     def __matmul__(self, other: object) -> np.ndarray | sparse.csr_array:
         if self._units is None:
@@ -26,11 +30,30 @@ class LabelledMatrix(sparse.csr_array):
         return product
 
 
-def labelled(matrix: sparse.csr_array, ids: pd.Index, positional: bool) -> LabelledMatrix:
+def labelled(
+    matrix: sparse.csr_array, ids: pd.Index, positional: bool, origin: str | None = None
+) -> LabelledMatrix:
     """Attach ids to a matrix, copying nothing."""
     result = LabelledMatrix(matrix)
     result._units, result._positional = ids, positional
+    if origin is not None:
+        result._origin = origin, _checksum(result)
     return result
+
+
+def origin_of(matrix: object) -> str | None:
+    """How a result of `Weights.scaled` was built, unless it has been changed."""
+    if not isinstance(matrix, LabelledMatrix) or matrix._origin is None:
+        return None
+    origin, checksum = matrix._origin
+    return origin if checksum == _checksum(matrix) else None
+
+
+def _checksum(matrix: sparse.csr_array) -> int:
+    total = 0
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    return total
 
 
 def _check_order(units: pd.Index, positional: bool, index: pd.Index) -> None:

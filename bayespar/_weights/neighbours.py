@@ -117,8 +117,11 @@ def delaunay(points: Points, ties: str) -> sparse.csr_array:
     return sparse.csr_array(links - sparse.eye_array(n))
 
 
-def within(points: Points, threshold: float | None, power: float) -> sparse.csr_array:
-    """Give each pair at a distance d up to the threshold the weight d^-power."""
+def within(points: Points, threshold: float | None, power: float) -> tuple[sparse.csr_array, float]:
+    """Give each pair at a distance d up to the threshold the weight d^-power.
+
+    Also return the threshold, which is found from the points if none is given.
+    """
     from scipy.spatial import KDTree
 
     if not isinstance(power, Real) or not 0 <= float(power) < np.inf:
@@ -129,6 +132,7 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
     tree = KDTree(xyz, balanced_tree=False)
     if threshold is None:
         reach = np.inf if power else tree.query(xyz, 2)[0][:, 1].max()
+        threshold = np.inf if power else float(along_surface(points, reach))
     elif points.geographic:
         reach = 2 * np.sin(min(float(threshold) / EARTH_RADIUS_KM, np.pi) / 2)
     else:
@@ -144,7 +148,7 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
         check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.", each)
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     if not power:
-        return both_ways(first, second, 1, n)
+        return both_ways(first, second, 1, n), threshold
     distance = np.linalg.norm(xyz[first] - xyz[second], axis=1)
     if len(same := np.flatnonzero(distance <= points.noise())):
         ids = np.arange(n) if points.ids is None else points.ids
@@ -153,6 +157,11 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
             f"Inverse distance is infinite between coincident points: {pairs}. Merge them, or "
             "use power=0 or Weights.knn."
         )
-    if points.geographic:
-        distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
-    return both_ways(first, second, distance ** -float(power), n)
+    return both_ways(first, second, along_surface(points, distance) ** -float(power), n), threshold
+
+
+def along_surface(points: Points, straight: np.ndarray | float) -> np.ndarray:
+    """Turn distances between cartesian coordinates into true ones: kilometres, on the globe."""
+    if not points.geographic:
+        return np.asarray(straight)
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / 2, 1))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayespar._errors import InputError, choose, warn
 from bayespar._io.text import existing_file
+from bayespar._weights import origins
 from bayespar._weights.align import align_ids
 from bayespar._weights.formats import parse
 from bayespar._weights.ids import as_index, plain, show
@@ -53,6 +54,9 @@ def read(
     else:
         place, n = _row_numbers(file, listing, first, header.units or (None if ids is None else n))
         weights = cls._adopt(from_pairs(place[listing.rows], place[listing.cols], data, n), None)
+    binary = (weights.sparse.data == 1).all()
+    meaning = "links" if binary else values or header.meaning or "weights"
+    weights._origin = origins.file(file, meaning)
     if listing.edge_list and values is None:
         _warn_of_one_way(file, weights)
     if ids is None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayespar._weights import origins
 from bayespar._weights.matrix import frozen
 from bayespar._weights.scaling import Scaled, scaled
 from bayespar._weights.weights import Weights
@@ -28,14 +29,17 @@ class Stacked(Weights):
     ) -> None:
         self.blocks, self.which, self.places = tuple(blocks), tuple(which), tuple(places)
         self._ids, self._positional, self._unnamed, self._maybe_positions = ids, False, 0, False
+        self._origin = origins.by_period([block._origin for block in self.blocks if block])
         self._forget()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Stacked, (self.blocks, self.which, self.places, self._ids)
 
     @classmethod
-    def _adopt(cls, links: sparse.csr_array, ids: pd.Index | None) -> Weights:  # type: ignore[override]
-        return Weights._adopt(links, ids)
+    def _adopt(  # type: ignore[override]
+        cls, links: sparse.csr_array, ids: pd.Index | None, origin: str = origins.UNKNOWN
+    ) -> Weights:
+        return Weights._adopt(links, ids, origin)
 
     @property
     def single(self) -> Weights | None:

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from bayespar._errors import InputError
-from bayespar._weights import lattices, neighbours
+from bayespar._weights import lattices, neighbours, origins
 from bayespar._weights.ids import as_index, check_ids, locate, show
-from bayespar._weights.labelled import labelled
+from bayespar._weights.labelled import labelled, origin_of
 from bayespar._weights.matrix import checked, frozen, is_symmetric, unpack, with_values
 from bayespar._weights.points import as_points
 
@@ -32,13 +32,16 @@ class Weights:
     __module__ = "bayespar"
     # Whether the name of the ids is a column that a file's header asks for.
     _key_from_file = False
+    _origin = origins.UNKNOWN
 
     def __init__(self, matrix: Any, ids: Any = None) -> None:
         if isinstance(matrix, Weights):
             matrix._require_names()
             links, labels = matrix.sparse.copy(), None if matrix.positional else matrix.ids
+            self._origin = matrix._origin
         else:
             links, labels = unpack(matrix)
+            self._origin = origin_of(matrix) or origins.MATRIX
         self._hold(links, labels if ids is None else as_index(ids))
 
     def _hold(self, links: csr_array, ids: pd.Index | None) -> None:
@@ -62,10 +65,11 @@ class Weights:
         self._aligned_by_key: tuple[np.ndarray, Weights] | None = None
 
     @classmethod
-    def _adopt(cls, links: csr_array, ids: pd.Index | None) -> Self:
+    def _adopt(cls, links: csr_array, ids: pd.Index | None, origin: str = origins.UNKNOWN) -> Self:
         """Wrap a matrix and ids that nobody else holds, without a copy."""
         weights = cls.__new__(cls)
         weights._hold(links, ids)
+        weights._origin = origin
         return weights
 
     def _scaled_in_parts(self, scale: str) -> "Scaled | None":
@@ -130,7 +134,8 @@ class Weights:
         """
         from bayespar._weights.contiguity import contiguity
 
-        return cls._adopt(contiguity(frame, rule, snap, geographic), as_index(frame.index))
+        links = contiguity(frame, rule, snap, geographic)
+        return cls._adopt(links, as_index(frame.index), origins.contiguity(rule, snap))
 
     @classmethod
     def knn(
@@ -150,7 +155,8 @@ class Weights:
         best of their ranks, so a unit may have more than k neighbours.
         """
         places = as_points(points, geographic)
-        return cls._adopt(neighbours.nearest(places, k, decay, symmetric, ties), places.ids)
+        links = neighbours.nearest(places, k, decay, symmetric, ties)
+        return cls._adopt(links, places.ids, origins.nearest(places, k, decay, symmetric, ties))
 
     @classmethod
     def earlier(
@@ -178,7 +184,8 @@ class Weights:
         from bayespar._weights.earlier import dated_points, nearest_earlier
 
         places, when = dated_points(points, times, geographic)
-        return cls._adopt(nearest_earlier(places, when, k, decay, window), places.ids)
+        links = nearest_earlier(places, when, k, decay, window)
+        return cls._adopt(links, places.ids, origins.earlier(places, k, decay, window))
 
     @classmethod
     def delaunay(cls, points: Any, *, ties: str = "break", geographic: bool | None = None) -> Self:
@@ -190,7 +197,8 @@ class Weights:
         when the map is moved or turned.
         """
         places = as_points(points, geographic)
-        return cls._adopt(neighbours.delaunay(places, ties), places.ids)
+        links = neighbours.delaunay(places, ties)
+        return cls._adopt(links, places.ids, origins.delaunay(places, ties))
 
     @classmethod
     def distance(
@@ -207,17 +215,19 @@ class Weights:
         is the narrowest that leaves no islands, and inverse distance links every pair.
         """
         places = as_points(points, geographic)
-        return cls._adopt(neighbours.within(places, threshold, power), places.ids)
+        links, reach = neighbours.within(places, threshold, power)
+        return cls._adopt(links, places.ids, origins.band(places, threshold, power, reach))
 
     @classmethod
     def grid(cls, rows: int, cols: int, rule: str = "rook") -> Self:
         """Link the cells of a grid by "rook", "queen" or "bishop". Cell (r, c) is r * cols + c."""
-        return cls._adopt(lattices.grid(rows, cols, rule), pd.RangeIndex(rows * cols))
+        links = lattices.grid(rows, cols, rule)
+        return cls._adopt(links, pd.RangeIndex(rows * cols), origins.grid(rows, cols, rule))
 
     @classmethod
     def series(cls, n: int) -> Self:
         """B[i, i - 1] = 1: the backshift of a time series, with ids 0 to n - 1."""
-        return cls._adopt(lattices.series(n), pd.RangeIndex(n))
+        return cls._adopt(lattices.series(n), pd.RangeIndex(n), origins.SERIES)
 
     @property
     def n(self) -> int:
@@ -228,6 +238,11 @@ class Weights:
     def ids(self) -> pd.Index:
         """The units' ids in row order; 0 to n - 1 for positional weights."""
         return self._ids.view()
+
+    @property
+    def description(self) -> str:
+        """How the weights were built, in one sentence. A model's `scale` is applied after that."""
+        return f"{self._origin}."
 
     @property
     def positional(self) -> bool:
@@ -262,7 +277,9 @@ class Weights:
         """
         from bayespar._weights.scaling import scaled
 
-        return labelled(scaled(self, scale).matrix.copy(), self._ids, self._positional)
+        matrix = scaled(self, scale).matrix.copy()
+        origin = self._origin if scale == "none" else origins.scaled(self._origin, scale)
+        return labelled(matrix, self._ids, self._positional, origin)
 
     def lag(
         self, values: pd.Series | pd.DataFrame | ArrayLike, scale: str = "row"
@@ -285,7 +302,8 @@ class Weights:
         if wanted.dtype.kind == "b":
             raise InputError("subset takes ids, not a mask. Use weights.subset(weights.ids[mask]).")
         keep = locate(self._ids, wanted)
-        return self._adopt(self._links[keep][:, keep], self._ids[keep])
+        origin = origins.cut(self._origin, self.n + self._unnamed, len(keep))
+        return self._adopt(self._links[keep][:, keep], self._ids[keep], origin)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a GAL, GWT, Matrix Market (.mtx) or edge list (.csv, .tsv) file, by suffix."""
@@ -319,6 +337,11 @@ class Weights:
                 parts.append(f"{count:,} {kind}{'s' * (count > 1)}")
         labels = "no ids" if self._positional else f"ids {show(self._ids)}"
         return f"<Weights: {', '.join(parts)}; {labels}>"
+
+
+def description_under(weights: Weights, scale: str | None) -> str:
+    """The weights' description with a model's scaling, if it applies one."""
+    return weights.description if scale is None else f"{origins.scaled(weights._origin, scale)}."
 
 
 def as_weights(source: Any) -> Weights:
