@@ -1,7 +1,5 @@
 """Ratios e' M e / e' e of least-squares residuals: Moran's I, Hepple's s, and their laws."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
@@ -85,16 +83,3 @@ def least_squares_row(
     if len(basis) <= EXACT_UP_TO:
         row |= {"pvalue": sided(*exact_tails(matrix, basis, ratio), alternative), "exact": True}
     return row
-
-
-def neighbour_orders(links: sparse.csr_array, most: int) -> Iterator[sparse.csr_array]:
-    """The pairs whose shortest path has 1, 2, ... links, for as long as there are any."""
-    step = ring = sparse.csr_array(links != 0)
-    seen = sparse.eye_array(links.shape[0], dtype=bool, format="csr")
-    for order in range(1, most + 1):
-        if not ring.nnz:
-            return
-        yield sparse.csr_array(ring, dtype=float)
-        if order < most:
-            seen = seen + ring
-            ring = sparse.csr_array((ring @ step) > seen)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayespar._analysis import diagnostics
-from bayespar._analysis.moran import moran_matrix, neighbour_orders
+from bayespar._analysis.moran import moran_matrix
 from bayespar._design.panel import stack
 from bayespar._design.places import panel_points, points_by_id, unit_points
 from bayespar._errors import InputError, choose, require_count
@@ -19,6 +19,7 @@ from bayespar._precision.dcar import sectors
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import by_rows
 from bayespar._weights import Points, Weights, align, as_weights, bearings, scaled
+from bayespar._weights.orders import neighbour_orders
 
 
 @dataclass(frozen=True)

@@ -14,29 +14,30 @@ def share_border(
     more than it. A shape's tolerance is its `rounding` plus `snap`.
     """
     n, tolerance = len(shapes), rounding + snap
-    start, end, owner = _edges(shapes)
-    one, other = _identical_edges(start, end)
+    start, end, owner = edges(shapes)
+    one, other = identical_edges(start, end)
     long = np.abs(end[one] - start[one]) > 2 * rounding[owner[one]]
     # On a clean map this leaves only the outline, so the search for near edges is short.
     loose = np.ones(len(owner), bool)
     between = owner[one] != owner[other]
     loose[one[between]] = loose[other[between]] = False
     linked = np.append(
-        _pair_codes(owner[one[long]], owner[other[long]], n),
+        pair_codes(owner[one[long]], owner[other[long]], n),
         _running_together(start[loose], end[loose], owner[loose], tolerance),
     )
-    shared = pd.Index(_pair_codes(first, second, n)).isin(linked)
+    shared = pd.Index(pair_codes(first, second, n)).isin(linked)
     first, second = first[~shared], second[~shared]
     depth = np.maximum(tolerance[first], tolerance[second])
     shared[~shared] = _overlap(shapes[first], shapes[second], depth)
     return shared
 
 
-def _pair_codes(first: np.ndarray, second: np.ndarray, n: int) -> np.ndarray:
+def pair_codes(first: np.ndarray, second: np.ndarray, n: int) -> np.ndarray:
+    """One number for each pair of shapes, whichever comes first."""
     return np.minimum(first, second).astype(np.int64) * n + np.maximum(first, second)
 
 
-def _edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the two ends of every edge as complex numbers, the lesser first, and its shape."""
     rings, owner = shapes.copy(), np.arange(len(shapes))
     # The coordinates of a polygon without holes are already one ring.
@@ -54,7 +55,7 @@ def _edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return z[at + backwards], z[at + ~backwards], owner[ring[at]]
 
 
-def _identical_edges(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def identical_edges(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pair equal edges by sorting on one number. A pair that this misses is found as near."""
     order = np.argsort((start * np.exp(1j) + end * np.exp(2j)).real)
     start, end = start[order], end[order]
@@ -62,21 +63,29 @@ def _identical_edges(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np
     return order[same], order[same + 1]
 
 
-def _running_together(
+def near_edges(
     start: np.ndarray, end: np.ndarray, owner: np.ndarray, tolerance: np.ndarray
-) -> np.ndarray:
-    """Return the codes of the pairs of shapes whose edges stay within tolerance for a stretch."""
-    n = len(tolerance)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pairs of two shapes' edges that may be within tolerance, and that tolerance."""
     margin = tolerance[owner]
     low, high = np.minimum(start.imag, end.imag), np.maximum(start.imag, end.imag)
     boxes = shapely.box(start.real - margin, low - margin, end.real + margin, high + margin)
     one, other = shapely.STRtree(boxes).query(boxes)
     keep = owner[one] < owner[other]
     one, other = one[keep], other[keep]
-    reach = np.maximum(margin[one], margin[other])
-    length = _common_length(start[one], end[one], start[other], end[other], reach)
+    return one, other, np.maximum(margin[one], margin[other])
+
+
+def _running_together(
+    start: np.ndarray, end: np.ndarray, owner: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """Return the codes of the pairs of shapes whose edges stay within tolerance for a stretch."""
+    n = len(tolerance)
+    one, other, reach = near_edges(start, end, owner, tolerance)
+    low, high = common_stretch(start[one], end[one], start[other], end[other], reach)
+    length = high - low
     stretches = pd.DataFrame(
-        {"pair": _pair_codes(owner[one], owner[other], n), "one": one, "other": other}
+        {"pair": pair_codes(owner[one], owner[other], n), "one": one, "other": other}
     ).assign(length=length)[length > 0]
     # An edge counts once for a pair, however many of the other shape's edges lie near it.
     sides = [
@@ -88,10 +97,10 @@ def _running_together(
     return pairs[np.maximum(*sides).to_numpy() > needed]
 
 
-def _common_length(
+def common_stretch(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, reach: np.ndarray
-) -> np.ndarray:
-    """The length over which edge cd lies beside edge ab, if it is within reach all along it."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """From and to how far along ab the edge cd lies beside it: 0 unless all within reach."""
     length = np.abs(b - a)
     # Turn the plane so that ab runs from 0 along the real axis.
     c, d = ((z - a) * np.conj(b - a) / length for z in (c, d))
@@ -99,7 +108,8 @@ def _common_length(
     common = np.abs(ends[1] - ends[0])
     slope = np.divide((d - c).imag, (d - c).real, out=np.zeros(len(a)), where=common > 0)
     apart = np.abs(c.imag + slope * (ends - c.real)).max(axis=0)
-    return np.where(apart <= reach, common, 0)
+    low, high = np.where(apart <= reach, np.sort(ends, axis=0), 0)
+    return low, high
 
 
 def _overlap(first: np.ndarray, second: np.ndarray, depth: np.ndarray) -> np.ndarray:

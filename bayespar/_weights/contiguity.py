@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,10 +28,33 @@ _BLOCK = 2000
 _BYTES_PER_PAIR = 64
 
 
+class Contacts(NamedTuple):
+    """The pairs of `shapes` that meet, with `first < second`.
+
+    On the globe, where `circle` is a full turn, some shapes are repeats; `unit` says whose.
+    """
+
+    shapes: np.ndarray
+    unit: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    rounding: np.ndarray
+    circle: float | None
+
+
 def contiguity(
     frame: pd.DataFrame | pd.Series, rule: str, snap: float | None, geographic: bool | None
 ) -> sparse.csr_array:
     """Link polygons that meet, whether or not they have a vertex in common."""
+    found = contacts(frame, rule, snap, geographic)
+    # A pair can meet on both sides of the globe.
+    return both_ways(found.unit[found.first], found.unit[found.second], 1, len(frame)).sign()
+
+
+def contacts(
+    frame: pd.DataFrame | pd.Series, rule: str, snap: float | None, geographic: bool | None
+) -> Contacts:
+    """Find the polygons that meet under a rule."""
     choose("rule", rule, ("queen", "rook"))
     if snap is not None and (
         isinstance(snap, bool) or not isinstance(snap, Real) or not 0 <= float(snap) < np.inf
@@ -62,8 +86,7 @@ def contiguity(
     if rule == "rook" and len(first):
         shared = share_border(shapes, first, second, rounding, float(snap or 0))
         first, second = first[shared], second[shared]
-    # A pair can meet on both sides of the globe.
-    return both_ways(unit[first], unit[second], 1, len(frame)).sign()
+    return Contacts(shapes, unit, first, second, rounding, circle)
 
 
 def _polygons(frame: pd.DataFrame | pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,14 @@ def check_decay(decay: object) -> float:
     return float(decay)
 
 
-def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) -> sparse.csr_array:
+def nearest(
+    points: Points,
+    k: int,
+    decay: float,
+    symmetric: bool,
+    ties: str,
+    for_ties: str = 'Use ties="break".',
+) -> sparse.csr_array:
     """Give the l-th nearest point the weight decay^(l - 1), up to l = k."""
     n, k = len(points.xy), check_count("k", k)
     choose("ties", ties, ("break", "keep"))
@@ -53,9 +60,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     starts = np.flatnonzero(new)
     if ties == "keep":
         crowds = np.diff(starts, append=n)
-        check_size(
-            n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".', BYTES_PER_RANK
-        )
+        check_size(n, int(crowds @ (crowds - 1)), "Keeping ties", for_ties, BYTES_PER_RANK)
         candidates = np.arange(n)
     else:
         # Only the first k + 1 units of a location can win a tie, however crowded it is.
@@ -63,7 +68,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     order, parts, total = order.astype(np.int32), [], 0
     for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
         total += len(row)
-        check_size(n, total, f"k={k}", 'Use ties="break".', BYTES_PER_RANK)
+        check_size(n, total, f"k={k}", for_ties, BYTES_PER_RANK)
         parts.append((order[row], order[col], decay**rank))
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
     links = from_pairs(rows, cols, values, n)
@@ -117,7 +122,12 @@ def delaunay(points: Points, ties: str) -> sparse.csr_array:
     return sparse.csr_array(links - sparse.eye_array(n))
 
 
-def within(points: Points, threshold: float | None, power: float) -> tuple[sparse.csr_array, float]:
+def within(
+    points: Points,
+    threshold: float | None,
+    power: float,
+    remedy: str = "Use a smaller threshold, or Weights.knn.",
+) -> tuple[sparse.csr_array, float]:
     """Give each pair at a distance d up to the threshold the weight d^-power.
 
     Also return the threshold, which is found from the points if none is given.
@@ -145,7 +155,7 @@ def within(points: Points, threshold: float | None, power: float) -> tuple[spars
         total = int(sample.count_neighbors(tree, reach)) * n // sample.n - n
         if fits(n, total // 2, each) and not fits(n, 4 * total, each):
             total = int(tree.count_neighbors(tree, reach)) - n
-        check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.", each)
+        check_size(n, total, "The distance band", remedy, each)
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     if not power:
         return both_ways(first, second, 1, n), threshold

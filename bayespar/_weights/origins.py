@@ -104,6 +104,33 @@ def grid(rows: int, cols: int, rule: str) -> str:
     return f"{rule.capitalize()} neighbours on a grid of {rows:,} by {cols:,} cells"
 
 
+def kernel(points: Points, bandwidth: float | None, k: int | None, name: str) -> str:
+    width = f"that adapts to take in each unit's {k or 0:,} nearest"
+    width = width if bandwidth is None else f"of {length(bandwidth, points)}"
+    return f"{name.capitalize()} kernel of {metric(points)}, with a bandwidth {width}"
+
+
+def shared_border(geographic: bool, snap: float | None) -> str:
+    unit = " in km" * geographic
+    return f"Polygons weighted by the length of their shared border{unit}{snapped(snap)}"
+
+
+def block(column: object, groups: int) -> str:
+    which = "group" if column is None else f"value of {column}"
+    return f"All pairs with the same {which} ({groups:,} block{'s' * (groups > 1)})"
+
+
+def higher_order(origin: str, k: int, up_to: bool) -> str:
+    return f"Neighbours of order {'up to' if up_to else 'exactly'} {k:,} in [{inner(origin)}]"
+
+
+def combined(first: str, second: str, rule: str) -> str:
+    a, b = f"[{inner(first)}]", f"[{inner(second)}]"
+    if rule in ("sum", "union"):
+        return f"The {rule} of {a} and {b}"
+    return f"The links of {a} that are {'also' if rule == 'intersection' else 'not'} in {b}"
+
+
 def by_period(each: Sequence[str]) -> str:
     """From the phrase of each distinct map of a panel."""
     if len(each) == 1:

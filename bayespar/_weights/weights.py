@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from bayespar._errors import InputError
-from bayespar._weights import lattices, neighbours, origins
+from bayespar._weights import blocks, kernels, lattices, neighbours, orders, origins
+from bayespar._weights.combining import combine
 from bayespar._weights.ids import as_index, check_ids, locate, show
 from bayespar._weights.labelled import labelled, origin_of
 from bayespar._weights.matrix import checked, frozen, is_symmetric, unpack, with_values
@@ -138,6 +139,25 @@ class Weights:
         return cls._adopt(links, as_index(frame.index), origins.contiguity(rule, snap))
 
     @classmethod
+    def shared_border(
+        cls,
+        frame: pd.DataFrame | pd.Series,
+        *,
+        snap: float | None = None,
+        geographic: bool | None = None,
+    ) -> Self:
+        """B[i, j] = the length of the border that polygons i and j share.
+
+        Lengths are in the units of the coordinates, or in great-circle kilometres if those are
+        geographic. Outlines within `snap` of each other count as one border, as in `contiguity`.
+        Polygons that overlap by more have none there, and get a warning.
+        """
+        from bayespar._weights.lengths import border_lengths
+
+        links, on_globe = border_lengths(frame, snap, geographic)
+        return cls._adopt(links, as_index(frame.index), origins.shared_border(on_globe, snap))
+
+    @classmethod
     def knn(
         cls,
         points: Any,
@@ -217,6 +237,37 @@ class Weights:
         places = as_points(points, geographic)
         links, reach = neighbours.within(places, threshold, power)
         return cls._adopt(links, places.ids, origins.band(places, threshold, power, reach))
+
+    @classmethod
+    def kernel(
+        cls,
+        points: pd.DataFrame | pd.Series | ArrayLike,
+        bandwidth: float | None = None,
+        *,
+        k: int | None = None,
+        kernel: str = "triangular",
+        geographic: bool | None = None,
+    ) -> Self:
+        """B[i, j] = K(d / h) for points at a distance d <= h, where K(0) = 1.
+
+        `kernel` is "triangular", "epanechnikov", "bisquare", "tricube", "gaussian" or "uniform".
+        h is `bandwidth`, in kilometres for geographic points. With `k` instead, a unit's neighbours
+        are its k nearest and any that tie with them, and its h is the distance to the next point.
+        """
+        places = as_points(points, geographic)
+        links = kernels.kernel_links(places, bandwidth, k, kernel)
+        return cls._adopt(links, places.ids, origins.kernel(places, bandwidth, k, kernel))
+
+    @classmethod
+    def block(cls, groups: pd.Series | ArrayLike) -> Self:
+        """B[i, j] = 1 for every two units of one group. A unit alone in its group is an island.
+
+        `groups` is a column such as `data["region"]`, whose index gives the ids, or an array.
+        """
+        codes, ids = blocks.read_groups(groups)
+        links = blocks.block(codes)
+        origin = origins.block(getattr(groups, "name", None), int(codes.max()) + 1)
+        return cls._adopt(links, ids, origin)
 
     @classmethod
     def grid(cls, rows: int, cols: int, rule: str = "rook") -> Self:
@@ -304,6 +355,42 @@ class Weights:
         keep = locate(self._ids, wanted)
         origin = origins.cut(self._origin, self.n + self._unnamed, len(keep))
         return self._adopt(self._links[keep][:, keep], self._ids[keep], origin)
+
+    def higher_order(self, k: int, *, up_to: bool = False) -> Self:
+        """B[i, j] = 1 where the shortest path from i to j has k links, or with `up_to` at most k.
+
+        Paths follow the direction of the links, and ignore their values.
+        """
+        links = orders.higher_order(self._links, k, up_to)
+        return self._on_same_units(links, origins.higher_order(self._origin, k, up_to))
+
+    def __add__(self, other: "Weights") -> Self:
+        """B + C, of the raw links. The two must have the same units, which are matched by id."""
+        return self._combined(other, "sum") if isinstance(other, Weights) else NotImplemented
+
+    def union(self, other: "Weights") -> Self:
+        """max(B, C): the links of either, matched by id."""
+        return self._combined(other, "union")
+
+    def intersection(self, other: "Weights") -> Self:
+        """B where C > 0: the links that the other has too, with the values that they have here."""
+        return self._combined(other, "intersection")
+
+    def difference(self, other: "Weights") -> Self:
+        """B where C = 0: the links that the other lacks, with the values that they have here."""
+        return self._combined(other, "difference")
+
+    def _combined(self, other: "Weights", rule: str) -> Self:
+        other = as_weights(other)
+        links = combine(self, other, rule)
+        return self._on_same_units(links, origins.combined(self._origin, other._origin, rule))
+
+    def _on_same_units(self, links: csr_array, origin: str) -> Self:
+        """Other links, with all that a file said of these ids."""
+        result = self._adopt(links, None if self._positional else self._ids, origin)
+        result._unnamed, result._maybe_positions = self._unnamed, self._maybe_positions
+        result._key_from_file = self._key_from_file
+        return result
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a GAL, GWT, Matrix Market (.mtx) or edge list (.csv, .tsv) file, by suffix."""
