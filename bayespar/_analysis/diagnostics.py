@@ -8,14 +8,17 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from bayespar._analysis.moran import least_squares_row, moran_matrix, normal_row, sided
+from bayespar._design import Design
 from bayespar._errors import InputError, warn
 from bayespar._estimate.estimator import Estimator
-from bayespar._estimate.forms import Forms
+from bayespar._estimate.forms import Form, Forms
 from bayespar._progress import progress
 
 Row = dict[str, Any]
 _ABSORBED = 1e-9
 """A test with less than this share of its variance left repeats what the model estimates."""
+_SPANNED = 1e-10
+"""A lagged term with less than this share of its length outside X is already in the model."""
 
 
 def _chi_squared(values: np.ndarray, after: np.ndarray, before: np.ndarray) -> Row | None:
@@ -53,30 +56,75 @@ def ratio_rows(forms: Forms, matrices: Sequence[sparse.csr_array], alternative: 
     return rows
 
 
-def multiplier_rows(forms: Forms, matrix: sparse.csr_array) -> dict[str, Row | None]:
-    """Score tests for a further filter of the errors and, if it has none, a lag of the response."""
+def _lagged_terms(forms: Forms, design: Design, matrix: sparse.csr_array) -> np.ndarray:
+    """White columns that span what W X adds to X, with scores that are independent N(0, 1)."""
+    own = [j for j in range(design.unlagged.shape[1]) if design.names[j] != "Intercept"]
+    lags, basis = matrix @ design.x[:, own], np.linalg.qr(design.x).Q
+    lags = lags / np.maximum(np.linalg.norm(lags, axis=0), np.finfo(float).tiny)
+    added, sizes, _ = np.linalg.svd(lags - basis @ (basis.T @ lags), full_matrices=False)
+    if not (added := added[:, sizes > _SPANNED]).size:
+        return added
+    both = np.linalg.qr(forms.whiten(np.column_stack([basis, added]))).Q
+    if forms.conditional:
+        both = np.linalg.solve(np.linalg.cholesky(both.T @ forms.weigh(both)), both.T).T
+    return both[:, basis.shape[1] :]
+
+
+def multiplier_rows(
+    forms: Forms, design: Design, matrix: sparse.csr_array
+) -> tuple[dict[str, Row | None], dict[str, Row | None]]:
+    """Score tests for a further filter of the errors and any lag of y; and those for W X."""
     tests = [forms.added_filter(matrix, False)]
     if forms.dependence.lag is None:
         tests.append(forms.added_filter(matrix, True))
+    count, lags = len(tests), _lagged_terms(forms, design, matrix)
+    if lags.size:
+        # Only the columns along the mean of W y are correlated with another score. The rest need
+        # no traces, however many terms there are.
+        own = tests if forms.dependence.lag is None else forms.scores()
+        means = np.column_stack([form.linear for form in own if form.linear is not None])
+        lags = lags @ np.linalg.qr(lags.T @ forms.weigh(means), mode="complete").Q
+        tests += [Form(np.zeros_like, column) for column in lags.T[: means.shape[1]]]
+    rest = forms.residuals @ lags[:, len(tests) - count :]
     values, after, before = forms.efficient(tests)
     if not forms.dependence.size:
         # Without a filter the trace is a sparse sum, and needs no probes at any size.
         white = sparse.diags_array(forms.root) @ matrix @ sparse.diags_array(1 / forms.root)
         shift = np.sum((white + white.T).data ** 2) / 2 - before[0, 0]
+        shift = shift * np.outer(*[np.arange(len(tests)) < count] * 2)
         after, before = after + shift, before + shift
-    rows = {
-        name: _chi_squared(values[[a]], after[a, None, a, None], before[a, None, a, None])
-        for a, name in enumerate(("LM error", "LM lag")[: len(tests)])
-    }
+
+    def joint(*at: int, durbin: bool = False) -> Row | None:
+        at = (*at, *range(count, len(tests))) if durbin else at
+        row = _chi_squared(values[[*at]], after[np.ix_(at, at)], before[np.ix_(at, at)])
+        if not (durbin and len(rest)):
+            return row
+        row = row or {"statistic": 0.0, "df": 0}
+        return _tail(row["statistic"] + float(rest @ rest), row["df"] + len(rest))
+
+    rows = {name: joint(a) for a, name in enumerate(("LM error", "LM lag")[:count])}
+    durbin = {"LM Durbin": joint(durbin=True)} if lags.size else {}
     if not forms.dependence.size:
-        both = _chi_squared(values, after, before)
+        both = joint(0, 1)
         # Where W X beta lies in the span of X the two alternatives cannot be told apart.
         if both is not None and both["df"] == 2:
-            for name, other in (("error", "lag"), ("lag", "error")):
-                left = both["statistic"] - rows[f"LM {other}"]["statistic"]  # type: ignore[index]
-                rows[f"robust LM {name}"] = _tail(max(left, 0.0), 1)
+            rows["robust LM error"] = _beyond(both, rows["LM lag"])
+            rows["robust LM lag"] = _beyond(both, rows["LM error"])
             rows["LM lag and error"] = both
-    return rows
+        if durbin:
+            both = joint(1, durbin=True)
+            durbin["robust LM Durbin"] = _beyond(both, rows["LM lag"])
+            durbin["robust LM lag, given Durbin"] = _beyond(both, durbin["LM Durbin"])
+            durbin["LM lag and Durbin"] = both
+            durbin["LM error and Durbin"] = joint(0, durbin=True)
+    return rows, durbin
+
+
+def _beyond(both: Row | None, other: Row | None) -> Row | None:
+    """The test of one alternative that allows for the other (Bera and Yoon 1993)."""
+    if both is None or other is None or both["df"] == other["df"]:
+        return None
+    return _tail(max(both["statistic"] - other["statistic"], 0.0), both["df"] - other["df"])
 
 
 def breusch_pagan(forms: Forms, x: np.ndarray) -> Row | None:
@@ -104,16 +152,17 @@ def lattice_tests(
 ) -> dict[str, Row]:
     """Every test that is valid for this model. `matrix` is the scaled weights, if there are any."""
     forms = at_maximum(estimator)
-    rows: dict[str, Row | None] = {}
+    rows, durbin = dict[str, Row | None](), dict[str, Row | None]()
     if matrix is not None:
         ratios = {"Moran's I": moran_matrix(matrix)}
         if not forms.dependence.size:
             contiguity = sparse.csr_array(matrix != 0, dtype=float)
             ratios["Hepple's s"] = sparse.csr_array((contiguity + contiguity.T) / 2)
         found = ratio_rows(forms, list(ratios.values()), alternative)
-        rows |= dict(zip(ratios, found, strict=True)) | multiplier_rows(forms, matrix)
+        filters, durbin = multiplier_rows(forms, estimator.spec.design, matrix)
+        rows |= dict(zip(ratios, found, strict=True)) | filters
     rows["Breusch-Pagan"] = breusch_pagan(forms, estimator.spec.design.x)
-    return {name: row for name, row in rows.items() if row is not None}
+    return {name: row for name, row in (rows | durbin).items() if row is not None}
 
 
 def simulated_rows(

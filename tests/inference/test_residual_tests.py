@@ -15,7 +15,7 @@ def test_least_squares_tests_equal_spdep(reference):
     moran = table.loc["Moran's I", ["statistic", "z", "pvalue"]].to_list()
     assert moran == pytest.approx([known[n] for n in ("moran", "moran_z", "moran_p_exact_greater")])
     names = ("RSerr", "RSlag", "adjRSerr", "adjRSlag", "SARMA")
-    assert table.filter(like="LM", axis=0)["statistic"].to_list() == pytest.approx(
+    assert table.loc["LM error":"LM lag and error", "statistic"].to_list() == pytest.approx(
         [known[name] for name in names]
     )
     assert table.loc["Breusch-Pagan", "statistic"] == pytest.approx(7.21656447)
