@@ -86,6 +86,7 @@ def r_squared(estimator: Estimator, estimate: Estimate, method: str) -> RSquared
         return RSquared()
     value = float((centred[:, 0] @ centred[:, 1]) ** 2 / squares.prod())
     text = f"{value:.4f}, the squared correlation of the response with {what}{within}"
+    text += ", leaving out random effects and curves" * bool(spec.terms)
     return RSquared(pseudo=value, facts=(("Pseudo R-squared", text),))
 
 

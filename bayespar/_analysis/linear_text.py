@@ -44,10 +44,12 @@ def read_chains(
 class _Reader:
     def __init__(self, text: str, known: Mapping[str, Sequence[int]], size: int) -> None:
         self.text, self.known, self.size, self.at, self.depth = text, known, size, 0, 0
-        # Names are compared by their words and signs, so that spacing does not matter.
+        # Names are compared by their words and signs, whatever the spaces and the kind of quotes.
         self.spellings: dict[tuple[str, ...], list[str]] = {}
         for name in known:
-            self.spellings.setdefault(tuple(_TOKEN.findall(name)), []).append(name)
+            self.spellings.setdefault(tuple(_TOKEN.findall(name.replace('"', "'"))), []).append(
+                name
+            )
         self.longest = max(map(len, self.spellings), default=0)
 
     def chains(self) -> list[list[Expression]]:
@@ -137,7 +139,7 @@ class _Reader:
     def _bare_name(self) -> str | None:
         tokens, names, end = list[str](), list[str](), self.at
         for token in _TOKEN.finditer(self.text, self.at):
-            tokens.append(token[0])
+            tokens.append(token[0].replace('"', "'"))
             if len(tokens) > self.longest:
                 break
             if tuple(tokens) in self.spellings:

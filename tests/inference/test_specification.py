@@ -59,9 +59,10 @@ def test_r_squared_compares_two_regressions(case):
     )
 
 
-def test_missing_responses_count_in_neither_r_squared_nor_inflation():
-    blind = bp.OLS("y ~ x + z", DATA.assign(y=DATA["y"][5:]), missing="integrate").fit()
-    kept = bp.OLS("y ~ x + z", DATA[5:]).fit()
+@pytest.mark.parametrize("options", [{}, {"absorb": ["g"]}])
+def test_missing_responses_count_in_neither_r_squared_nor_inflation(options):
+    blind = bp.OLS("y ~ x + z", DATA.assign(y=DATA["y"][5:]), missing="integrate", **options)
+    blind, kept = (m.fit(method="reml") for m in (blind, bp.OLS("y ~ x + z", DATA[5:], **options)))
     assert [blind.rsquared, blind.rsquared_adj] == pytest.approx([kept.rsquared, kept.rsquared_adj])
     np.testing.assert_allclose(blind.vif(), kept.vif())
 

@@ -82,6 +82,7 @@ def test_names_with_signs_are_read_whole_unless_that_is_ambiguous():
     found = read("a:b - rho[near]*2 + rho[a + b] + my income + sigma2[car(u)] + 2020.0")
     assert found == [0, 0, 0, 1, -2, 1, 1, 0, 1, 2020]
     assert read("`a-b` + `a` - `b` + `2020`") == [1, -1, 1, 0, 0, 0, 0, 1, 0, 0]
+    assert read_chains('Q("a")', {"Q('a')": [0]}, 1)[0][0].rows.tolist() == [[1, 0]]
     for text in ("a-b", "a - b", "a + 2020"):
         with pytest.raises(bp.InputError, match="two ways"):
             read(text)
