@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespar._columns import settle_ids
 from bayespar._errors import InputError, examples, warn
-from bayespar._weights import Stacked, Weights, align, as_weights, scaled
+from bayespar._weights import Stacked, Weights, align, as_weights, origins, scaled
 from bayespar._weights.ids import as_index, is_row_numbers, match
 
 LAGS = ("rho_time", "rho_space_time")
@@ -263,8 +263,8 @@ def _for_units(
             f"The weights of period {period} lack {examples(lost, len(lost))}. Add them, or drop "
             "those rows."
         )
-    links = weights.sparse[at][:, at]
-    return Weights._adopt(links, units) if links.nnz else None, list(weights.ids.delete(at))
+    links, origin = weights.sparse[at][:, at], origins.cut(weights._origin, weights.n, len(at))
+    return Weights._adopt(links, units, origin) if links.nnz else None, list(weights.ids.delete(at))
 
 
 def _note_new_islands(

@@ -532,7 +532,7 @@ class Model:
 
         The columns are `statistic`, `df`, `z`, `pvalue`, `exact`, which says whether the p-value
         holds in small samples, and each test's `alternative`. `OLS` has Hepple's s and every
-        Lagrange multiplier test, and the chi-squared tests are always two-sided.
+        Lagrange multiplier test, for Durbin terms too; the chi-squared tests are always two-sided.
         `alternative` is the side of I and s: "greater", "less" or "two-sided". `weights` replaces
         the model's own in the tests. Models with terms, counts or missing responses have Moran's I
         alone, ranked among `simulations` responses that are drawn from the model and fitted again.

@@ -23,7 +23,7 @@ def cut(weights: Weights, codes: np.ndarray) -> Weights:
     links = links.copy()
     links.data *= inside
     links.eliminate_zeros()
-    return Weights(links, weights.ids)
+    return Weights._adopt(links, weights.ids, f"{weights._origin}, then cut between groups")
 
 
 def membership(codes: np.ndarray, count: int = 0) -> sparse.csr_array:
@@ -74,7 +74,8 @@ def inverse_distance(points: Points, codes: np.ndarray) -> Weights:
         )
     if points.geographic:
         distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
-    return Weights(sparse.csr_array((1 / distance, (first, second)), shape=(len(xyz),) * 2), ids)
+    links = sparse.csr_array((1 / distance, (first, second)), shape=(len(xyz),) * 2)
+    return Weights._adopt(links, ids, "All pairs within a group, weighted by inverse distance")
 
 
 def backshift(codes: np.ndarray, ranks: np.ndarray) -> sparse.csr_array:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from bayespar._analysis.effects import group_covariances
+from bayespar._analysis.goodness import RSquared, r_squared, variance_inflation
 from bayespar._analysis.horizons import Horizon
+from bayespar._analysis.wald import linear_combinations, wald_test
 from bayespar._errors import InputError
 from bayespar._estimate.fit import YU_DE_JONG_LEE, Estimate
 from bayespar._estimate.nuts import Seed
@@ -91,6 +93,49 @@ class Fit:
         half = normal_quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
+    def wald_test(self, hypothesis: str | Sequence[str]) -> pd.Series:
+        """(R b - r)' (R V R')^-1 (R b - r) for linear restrictions such as "a = b, c = 0".
+
+        V is `cov_params()`. A term's name stands for all its coefficients. The result has the
+        chi-squared `statistic`, `df`, `pvalue` and the `null`. The text is never run as code.
+        """
+        return wald_test(self._spec, self._estimate, hypothesis)
+
+    def linear_combination(
+        self, expressions: str | Sequence[str], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """c' b with the variance c' V c, for each of some expressions such as "a + 2 * b, c - a".
+
+        The columns are `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`.
+        """
+        return linear_combinations(self._spec, self._estimate, expressions, normal_quantile(alpha))
+
+    def vif(self) -> pd.DataFrame:
+        """1 / (1 - R_j^2) for each term, or Fox and Monette's form for one of `df` columns.
+
+        `se_factor` is vif^(1 / (2 df)). It describes X, less any fixed effects, and ignores rho.
+        """
+        return variance_inflation(self._spec)
+
+    @cached_property
+    def _r_squared(self) -> RSquared:
+        return r_squared(self.model._estimator, self._estimate, self.method)
+
+    @property
+    def rsquared(self) -> float:
+        """1 - SSE / SST for least squares, within any fixed effects. Elsewhere it is NaN."""
+        return self._r_squared.ordinary
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, with each sum of squares over its degrees of freedom."""
+        return self._r_squared.adjusted
+
+    @property
+    def pseudo_rsquared(self) -> float:
+        """corr(y, X beta + rho W y)^2, where there is no `rsquared`. The summary names its form."""
+        return self._r_squared.pseudo
+
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimates, with all constants. For REML it is restricted.
@@ -168,6 +213,7 @@ class Fit:
             *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
             ("Standard errors", _COVARIANCES.get(self.cov_type, self.cov_type)),
             *self._objective(),
+            *self._r_squared.facts,
             ("Converged", "yes" if self.converged else "NO"),
         ]
         adjusted = self._spec.adjusted and self.method == "ml"

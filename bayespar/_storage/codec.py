@@ -21,6 +21,7 @@ from bayespar._errors import InputError
 from bayespar._estimate.fit import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._weights import Points, Stacked, Weights
+from bayespar._weights.origins import UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(value, Stacked):
         return "Stacked", {n: getattr(value, n) for n in ("blocks", "which", "places", "ids")}
     if isinstance(value, Weights):
-        return "Weights", {"links": value.sparse, "ids": None if value.positional else value.ids}
+        ids = None if value.positional else value.ids
+        return "Weights", {"links": value.sparse, "ids": ids, "origin": value._origin}
     if sparse.issparse(value):
         matrix = sparse.csr_array(value)
         return "csr", {n: getattr(matrix, n) for n in ("data", "indices", "indptr", "shape")}
@@ -223,7 +225,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = _RECORDS | {
     "tuple": lambda items: tuple(items),
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "csr": _csr,
-    "Weights": lambda links, ids: Weights._adopt(links, ids),
+    "Weights": lambda links, ids, origin=UNKNOWN: Weights._adopt(links, ids, str(origin)),
     "Stacked": _stacked,
     "Prior": lambda family, parameters: Prior(family, **parameters),
     "Encoder": lambda text, names, terms, context=None: Withheld(

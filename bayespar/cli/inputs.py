@@ -120,7 +120,8 @@ def both_ways(args: Namespace, weights: Weights) -> Weights:
         return weights
     weights._require_names()
     links = weights.sparse.maximum(weights.sparse.T)
-    return Weights(links, None if weights.positional else weights.ids)
+    ids = None if weights.positional else weights.ids
+    return Weights._adopt(links, ids, f"{weights._origin}, made symmetric")
 
 
 def read_weights(args: Namespace, source: str) -> Weights:
@@ -287,7 +288,7 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         raise InputError(f"Cannot read the weights {source!r}. Write {_RULES[rule]}.") from None
     if rule in ("grid", "series"):
         made = Weights.grid(rows, cols, moves or "rook") if detail else Weights.series(len(data))
-        made = Weights(made.sparse)
+        made = Weights(made.scaled("none"))
         return made if data is None else _by_position(made, data)
     shaped = bool(getattr(data, "active_geometry_name", None))
     if rule in ("queen", "rook"):

@@ -40,7 +40,7 @@ def test_each_residual_test_names_the_side_of_its_p_value(side):
     model = columbus("SpatialLag")
     fit, options = model.fit(), {"alternative": side} if side else {}
     table, rings = model.diagnostics(fit, **options), model.correlogram(fit, 1, **options)
-    assert list(table["alternative"]) == [side or "greater", "two-sided", "two-sided"]
+    assert list(table["alternative"]) == [side or "greater", *["two-sided"] * 3]
     assert list(rings["alternative"]) == [side or "two-sided"]
     for row in (table.loc["Moran's I"], rings.iloc[0]):
         above = stats.norm.sf(row["z"])
