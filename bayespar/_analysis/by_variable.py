@@ -21,7 +21,6 @@ from bayespar._analysis.multiplier import Multiplier, lag_alone
 from bayespar._analysis.uncertainty import COLUMNS, Sampled, Uncertainty
 from bayespar._design.panel import in_order
 from bayespar._errors import InputError, warn
-from bayespar._estimate.clustered import _by_row
 from bayespar._estimate.estimator import Estimator
 from bayespar._precision import Region
 from bayespar._precision.links import membership
@@ -189,15 +188,11 @@ class _Curved(_Impacts):
         return known.through(nothing, moments, alpha, most)
 
 
-def _group_means(spec: Spec, groups: object) -> tuple[sparse.csr_array, pd.Index | None]:
+def _group_means(spec: Spec, groups: pd.Series | None) -> tuple[sparse.csr_array, pd.Index | None]:
     design = spec.design
     if groups is None:
         return sparse.csr_array(np.full((1, len(design.y)), 1 / len(design.y))), None
-    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-    codes, labels = in_order(
-        design.frame[groups] if isinstance(groups, str) else _by_row(spec, groups), "groups"
-    )
-    labels = labels.rename(name)
+    codes, labels = in_order(groups, str(groups.name))
     if len(labels) > _MOST_GROUPS:
         raise InputError(
             f"groups= has {len(labels):,} values, and a table takes {_MOST_GROUPS}. Cut a number "
@@ -212,7 +207,7 @@ def by_variable(
     alpha: float,
     steps: float,
     at: Mapping[str, object] | None,
-    groups: object,
+    groups: pd.Series | None,
 ) -> pd.DataFrame:
     """The table of `Model.impacts`, in the period of a change or, if `steps`, in the long run."""
     spec, (means, labels) = estimator.spec, _group_means(estimator.spec, groups)
@@ -238,7 +233,7 @@ def by_variable(
     if known.unknown([*range(len(spec.design.names)), *lag_alone(spec)[1]]):
         values[..., 1:] = np.nan
         warn("The fit lacks valid standard errors, so the impacts have no intervals. Use sample().")
-    names = ["variable", *(at or ()), *([] if labels is None else [labels.name or "group"])]
+    names = ["variable", *(at or ()), *([] if labels is None else [labels.name])]
     table = _frame(values, pd.MultiIndex.from_tuples(keys, names=names))
     table.attrs = {"alpha": alpha, "uncertainty": known.description, "error": error}
     table.attrs["scale"] = "response"

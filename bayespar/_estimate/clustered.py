@@ -29,11 +29,11 @@ Sandwich = tuple[np.ndarray, list[tuple[str, str]], list[str]]
 """A covariance, with facts and warnings."""
 
 
-def read_clusters(spec: Spec, options: CovOptions) -> tuple[np.ndarray, str]:
-    """Each row's cluster, and a name for them. The default is a panel's units."""
+def read_groups(spec: Spec, options: CovOptions) -> pd.Series:
+    """Each row's value of `groups`, with a name for them. The default is a panel's units."""
     design, panel, groups = spec.design, spec.design.panel, options.groups
-    own = {} if panel is None else {panel.units.name: panel.unit_codes}
-    own |= {} if panel is None else {panel.periods.name: panel.period_codes}
+    own = {} if panel is None else {panel.units.name: panel.units[panel.unit_codes]}
+    own |= {} if panel is None else {panel.periods.name: panel.periods[panel.period_codes]}
     if groups is None and panel is None:
         raise InputError('cov="cluster" needs each row\'s cluster. Pass groups=.')
     if groups is None or isinstance(groups, str):
@@ -41,7 +41,13 @@ def read_clusters(spec: Spec, options: CovOptions) -> tuple[np.ndarray, str]:
         values = pd.Series(own[name]) if name in own else options.column(design, name)
     else:
         name, values = getattr(groups, "name", None) or "groups", _by_row(spec, groups)
-    codes = in_order(values, "cluster")[0]
+    return values.rename(name)
+
+
+def read_clusters(spec: Spec, options: CovOptions) -> tuple[np.ndarray, str]:
+    """Each row's cluster, and a name for them."""
+    values = read_groups(spec, options)
+    codes, name = in_order(values, "cluster")[0], values.name
     if codes.max() < 1:
         raise InputError(f"{name} has one cluster, which gives no spread. Use smaller ones.")
     return codes, str(name)

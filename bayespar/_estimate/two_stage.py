@@ -123,8 +123,9 @@ def _instruments(
     outside = [] if design.instruments is None else [design.instruments.z]
     sources = [] if design.instruments is None else [examples(design.instruments.names, most=8)]
     if outside and set(endogenous) & set(design.lagged):
-        assert design.weights is not None
-        outside.append(scaled(design.weights, design.scale).matrix @ outside[0])
+        weights = design.durbin_weights or design.weights
+        assert weights is not None
+        outside.append(scaled(weights, design.scale).matrix @ outside[0])
         sources.append("their spatial lags")
     blocks = [np.delete(design.x, endogenous, axis=1), *outside]
     if lags:

@@ -8,6 +8,7 @@ from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.options import SERIES
 from bayespar._spec.spec import Spec
 from bayespar._weights import Stacked, Weights
+from bayespar._weights.named import Named
 
 _GAUSSIAN = {
     "iid": "Linear model",
@@ -101,6 +102,16 @@ def _links(weights: Weights, scale: str | None) -> str:
     return text
 
 
+def _weights_facts(label: str, weights: Weights | None, scale: str | None) -> list[tuple[str, str]]:
+    if isinstance(weights, Named):
+        each = ((name, _weights_facts(label, part, scale)) for name, part in weights.parts.items())
+        return [(label, f"{name}: {own[0][1]}") for name, own in each]
+    if isinstance(weights, Stacked) and weights.single is None:
+        return [(label, f"{_links(weights, scale)}; {len(weights.blocks)} maps in all the periods")]
+    weights = weights.single if isinstance(weights, Stacked) else weights
+    return [] if weights is None else [(label, _links(weights, scale))]
+
+
 def facts(spec: Spec) -> list[tuple[str, str]]:
     design, options = spec.design, spec.options
     units = f"{len(design.y):,}"
@@ -111,15 +122,11 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
         names = design.names[design.unlagged.shape[1] :][: len(design.lagged)]
         found.insert(1, ("Durbin terms", ", ".join(names)))
     found += _panel_facts(spec)
-    weights = options.unit_weights if design.weights is None else design.weights
-    if isinstance(weights, Stacked) and weights.single is None:
-        own = f"{_links(weights, design.scale)}; {len(weights.blocks)} maps in all the periods"
-        found.append(("Weights", own))
-    elif weights is not None:
-        weights = weights.single or weights if isinstance(weights, Stacked) else weights
-        on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
-        scale = None if on_graph and design.weights is None else design.scale
-        found.append(("Weights", _links(weights, scale)))
+    on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
+    scale = None if on_graph and design.weights is None else design.scale
+    found += _weights_facts("Weights", design.weights or options.unit_weights, scale)
+    found += _weights_facts("Error weights", options.error_weights, design.scale)
+    found += _weights_facts("Durbin weights", design.durbin_weights, design.scale)
     if cut := options.links_cut:
         given = cut + (0 if design.weights is None else design.weights.sparse.nnz)
         found.append(("Links cut", f"{cut:,} of the {given:,} given, which join different groups"))

@@ -26,6 +26,7 @@ from bayespar._columns import as_table
 from bayespar._design import Design
 from bayespar._design.design import unit_ids
 from bayespar._errors import InputError, choose, require_count, warn
+from bayespar._estimate.clustered import read_groups
 from bayespar._estimate.cov_options import CovOptions, Table
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.fit import YU_DE_JONG_LEE, estimate
@@ -432,7 +433,7 @@ class Model:
         `by="variable"` follows each of the data's columns through all the terms that read it, to
         the response's scale. A number has its average derivative, and a factor a contrast of each
         level with the reference. Columns such as `total_z` and `total_p` are added. `at` first
-        gives every unit some values, as in `{"age": [20, 40]}`. `groups`, a column of the model
+        gives every unit some values, as in `{"age": [20, 40]}`. `groups`, a column
         or a Series by id, averages within each group.
 
         In a dynamic panel, `horizon` is "short", for the period of a change; a number of periods
@@ -448,7 +449,9 @@ class Model:
             )
         with self._estimator.working():
             known = uncertainty(self, result)
-            own = partial(by_variable, self._estimator, known, alpha, at=at, groups=groups)
+            options = CovOptions(groups=groups, table=self._table)
+            rows = None if groups is None else read_groups(self._spec, options)
+            own = partial(by_variable, self._estimator, known, alpha, at=at, groups=rows)
             return impacts_at(
                 self._spec, known, alpha, bool(per_unit), horizon, own if by == "variable" else None
             )
@@ -583,7 +586,7 @@ class Model:
 
         The columns are `statistic`, `df`, `z`, `pvalue`, `exact`, which says whether the p-value
         holds in small samples, and each test's `alternative`. `OLS` has Hepple's s and every
-        Lagrange multiplier test, and the chi-squared tests are always two-sided.
+        Lagrange multiplier test, for Durbin terms too; the chi-squared tests are always two-sided.
         `alternative` is the side of I and s: "greater", "less" or "two-sided". `weights` replaces
         the model's own in the tests. Models with terms, counts or missing responses have Moran's I
         alone, ranked among `simulations` responses that are drawn from the model and fitted again.

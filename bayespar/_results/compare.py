@@ -131,7 +131,8 @@ def _has_same_mean(a: Fit, b: Fit) -> bool:
     if lags[0] is None or lags[1] is None:
         alike = lags[0] is lags[1]
     else:
-        alike = same(lags[0].matrix, lags[1].matrix[rows][:, rows])
+        pairs = zip(lags[0].matrices, lags[1].matrices, strict=False)
+        alike = lags[0].size == lags[1].size and all(same(a, b[rows][:, rows]) for a, b in pairs)
     both = np.column_stack([theirs.x[:, columns], theirs.offset])[rows]
     return alike and np.allclose(np.column_stack([ours.x, ours.offset]), both, rtol=1e-9, atol=0)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bayespar._errors import InputError, examples
 from bayespar._weights.matrix import frozen
+from bayespar._weights.origins import UNKNOWN
 from bayespar._weights.weights import Weights, as_weights
 
 MOST = 4
@@ -22,6 +23,7 @@ class Named(Weights):
         self.parts, first = dict(parts), next(iter(parts.values()))
         self._ids, self._positional = first.ids, first.positional
         self._unnamed, self._maybe_positions = 0, False
+        self._origin = "; ".join(f"{name}: {part._origin}" for name, part in parts.items())
         self._forget()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -31,8 +33,10 @@ class Named(Weights):
         return "\n".join(f"{name}: {part!r}" for name, part in self.parts.items())
 
     @classmethod
-    def _adopt(cls, links: sparse.csr_array, ids: pd.Index | None) -> Weights:  # type: ignore[override]
-        return Weights._adopt(links, ids)
+    def _adopt(
+        cls, links: sparse.csr_array, ids: pd.Index | None, origin: str = UNKNOWN
+    ) -> Weights:  # type: ignore[override]
+        return Weights._adopt(links, ids, origin)
 
     @cached_property
     def _links(self) -> sparse.csr_array:
