@@ -33,9 +33,9 @@ class Named(Weights):
         return "\n".join(f"{name}: {part!r}" for name, part in self.parts.items())
 
     @classmethod
-    def _adopt(
+    def _adopt(  # type: ignore[override]
         cls, links: sparse.csr_array, ids: pd.Index | None, origin: str = UNKNOWN
-    ) -> Weights:  # type: ignore[override]
+    ) -> Weights:
         return Weights._adopt(links, ids, origin)
 
     @cached_property

@@ -295,6 +295,32 @@ def spreg_moments(data, links, name, cov):
     return {"seconds": seconds, "rho": float(found.betas[5, 0])}
 
 
+def matrices(data, links, name, second):
+    """The second matrix is the neighbours' neighbours, or the six nearest."""
+    import bayespar as bp
+
+    def others(rows, first):
+        if second == "order":
+            return bp.Weights(first).higher_order(2).sparse
+        return bp.Weights.knn(rows[["east", "north"]], 6, geographic=False).sparse
+
+    def run(rows, first, other):
+        weights = first if other is None else {"first": first, "second": other}
+        return lattice_model(name, rows, weights).fit()
+
+    few = data[:3000]
+    near = bp.Weights.delaunay(few[["east", "north"]], geographic=False).sparse
+    run(few, near, others(few, near))
+    other = others(data, links)
+    single = timed(lambda: run(data, links, None))[0]
+    seconds, found = timed(lambda: run(data, links, other))
+    return {
+        "seconds": seconds,
+        "single": single,
+        "how": dict(found.summary().facts)["Log-determinant"],
+    }
+
+
 def absorb(data, links, name, levels):
     """The levels are the cells of a grid over the map, as tracts would be."""
     import bayespar as bp

@@ -282,6 +282,14 @@ def moments(bench):
             row(f"{int(case):,}", name, cov, cost(peer), cost(ours), ratio(peer, ours))
 
 
+def matrices(bench):
+    header("Second matrix", "Model", "One matrix", "Two", "Multiple", "Log-determinant")
+    for second, name in product(("nearest", "order"), ("lag", "error")):
+        found = bench.ours("matrices", bench.data("lattice", "200000"), name, second)
+        multiple = f"{found['seconds'] / found['single']:.1f}x"
+        row(second, name, f"{found['single']:.3g} s", cost(found), multiple, found["how"])
+
+
 def studies(bench):
     folder = bench.data("study")
     ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
@@ -327,6 +335,7 @@ USUAL = (
     fields,
     panels,
     moments,
+    matrices,
     studies,
 )
 SECTIONS = {f.__name__: f for f in (*USUAL, release)}

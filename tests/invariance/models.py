@@ -20,6 +20,8 @@ class Row:
         column x, whose units change, must enter as it stands.
     weights
         Whose links the model takes: "rows", "areas" or None. In a panel, the areas are the units.
+    links
+        From those links to the model's `weights`.
     fit, predict
         The arguments of `fit`, and the further ones that `predict` needs for new rows.
     grow_with_weights
@@ -36,6 +38,7 @@ class Row:
     predict: Mapping[str, object] = field(default_factory=dict)
     grow_with_weights: tuple[str, ...] = ()
     costly: bool = False
+    links: Callable[[bp.Weights | None], object] = lambda weights: weights
 
     @property
     def gaussian(self):
@@ -50,7 +53,12 @@ class Row:
             return value(world) if callable(value) else value
 
         options = {name: given(value) for name, value in self.options.items()}
-        return self.model(given(self.formula), world.data, world.weights(self.weights), **options)
+        weights = self.links(world.weights(self.weights))
+        return self.model(given(self.formula), world.data, weights, **options)
+
+
+def two_rings(weights):
+    return {"first": weights, "second": weights.higher_order(2)}
 
 
 TERMS = "x + I(age**2) + I(z - z.mean()) + kind"
@@ -155,6 +163,15 @@ MODELS = {
     ),
     "hac": Row(
         bp.SpatialLag, Y, fit={"method": "gmm", "cov": "hac", "coords": PLACE, "bandwidth": 6}
+    ),
+    "two_lags": Row(bp.SpatialLag, Y, links=two_rings, costly=True),
+    "two_errors": Row(bp.SpatialError, Y, links=two_rings, costly=True),
+    "durbin_weights": Row(
+        bp.SpatialLag,
+        Y,
+        options={"durbin": ["x"], "durbin_weights": lambda w: w.weights("rows").higher_order(2)},
+        predict={"durbin_weights": lambda w: w.weights("all").higher_order(2)},
+        costly=True,
     ),
     "curve": Row(bp.Model, "y ~ x + s(crew, k=5) + (1 | area)", None, costly=True),
     "varying_slope": Row(

@@ -44,7 +44,10 @@ def predict_new(row, fit, world):
     if row.weights != "rows":
         return fit.predict(world.new, **row.predict)
     # A latent field on the rows has no new places: they are fitted, with a missing response.
-    return fit.predict(world.new, world.weights("all"), **row.predict) if row.gaussian else None
+    if not row.gaussian:
+        return None
+    options = {name: own(world) if callable(own) else own for name, own in row.predict.items()}
+    return fit.predict(world.new, row.links(world.weights("all")), **options)
 
 
 def smooth(row, predictions):

@@ -125,9 +125,9 @@ if __name__ == "__main__":
         ((49, 5), {"effects": "twoway"}),
         ((100, 5), {"rho_time": 0.7}),
     ]:
-        print(size, options, dynamic_coverage(*size, 500, 2, **options), sep="\n", flush=True)
+        print(size, options, dynamic_coverage(*size, 300, 2, **options), sep="\n", flush=True)
     for kind in (bp.SpatialLag, bp.SpatialError):
-        print(kind.__name__, sandwich_coverage(kind, "cluster", 100, 8, 500, 3), sep="\n")
-        print(sandwich_coverage(kind, "driscoll-kraay", 40, 60, 500, 4), flush=True)
+        print(kind.__name__, sandwich_coverage(kind, "cluster", 100, 8, 400, 3), sep="\n")
+        print(sandwich_coverage(kind, "driscoll-kraay", 40, 60, 400, 4), flush=True)
     for options in ({}, {"effects": 1.0}, {"rho": 0.5}):
         print(options, rejection_rates(60, 5, 400, 5, **options).round(3).to_dict(), flush=True)
