@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespar._analysis.changes import Change, changes, columns_at, settings
+from bayespar._analysis.changes import Change, changes, columns_at, settings, variables
 from bayespar._analysis.effect_draws import count_effects, gaussian_moments
 from bayespar._analysis.horizons import long_run
 from bayespar._analysis.multiplier import Multiplier, lag_alone
@@ -32,7 +32,7 @@ _WORK, _FEWEST_DRAWS, _SOLVED_DRAWS = 200_000_000, 200, 500
 
 
 class _Impacts:
-    """Of some changes from the columns `base`, averaged over each row of `means`, (groups, n).
+    """Of some changes from `frame` and its columns `base`, averaged by `means`, (groups, n).
 
     Columns multiply v = (all of beta, 1, the effects). Results are by change, group and kind.
     """
@@ -42,12 +42,13 @@ class _Impacts:
     def __init__(
         self,
         estimator: Estimator,
+        frame: pd.DataFrame,
         base: sparse.csr_array,
         each: Sequence[Change],
         means: sparse.csr_array,
     ) -> None:
         self.estimator, self.spec = estimator, estimator.spec
-        self.base, self.changes, self.means = base, each, means
+        self.frame, self.base, self.changes, self.means = frame, base, each, means
         self.multiplier, design = Multiplier.of(self.spec), self.spec.design
         self.count, plain = len(design.names), design.unlagged.shape[1]
         shape = base.shape[1], base.shape[1] + self.count - plain
@@ -141,10 +142,15 @@ class _Curved(_Impacts):
     """E[y_i] is a function of the mean m_i, which changes move by `_shifts`."""
 
     def _expected(self, params: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        family, spec = self.spec.family, self.spec
+        family = self.spec.family
         assert family is not None
-        exposed = spec.trials * np.isfinite(spec.design.offset)
-        return family.mean(mean, exposed[:, None], family.extras(params))
+        return family.mean(mean, self._trials, family.extras(params))
+
+    @cached_property
+    def _trials(self) -> np.ndarray:
+        """A row with no exposure has none."""
+        offset = self.spec.design.encode(self.frame, zero_exposure=True)[1]
+        return (self.spec.trials * np.isfinite(offset))[:, None]
 
     @cached_property
     def _sides(self) -> list[sparse.csr_array]:
@@ -211,12 +217,12 @@ def by_variable(
 ) -> pd.DataFrame:
     """The table of `Model.impacts`, in the period of a change or, if `steps`, in the long run."""
     spec, (means, labels) = estimator.spec, _group_means(estimator.spec, groups)
-    blocks, keys, error = [], [], 0.0
-    for chosen, frame in settings(spec.design, {} if at is None else at):
-        each = list(changes(spec, frame, base := columns_at(spec, frame)))
+    blocks, keys, error, followed = [], [], 0.0, variables(spec)
+    for chosen, frame in settings(spec, {} if at is None else at):
+        each = list(changes(spec, followed, frame, base := columns_at(spec, frame)))
         if not each:
             raise InputError("The formula reads no variable, so there are no impacts. Add one.")
-        own = (_Linear if spec.family is None else _Curved)(estimator, base, each, means)
+        own = (_Linear if spec.family is None else _Curved)(estimator, frame, base, each, means)
         block = (
             own.long_run_table(known, alpha)
             if isinstance(own, _Linear) and steps

@@ -50,13 +50,32 @@ def _encoders(design: Design) -> list[Encoder]:
     return found
 
 
-def variables(design: Design) -> list[str]:
-    """The columns that the terms read. A random walk has no slope in its own time."""
-    calls = term_calls(design.formula)
+def _read_by_terms(design: Design) -> list[str]:
     names = [name for encoder in _encoders(design) for name in encoder.columns]
-    names += [call.by for call in calls if call.by is not None]
-    walks = {call.column for call in calls if call.kind == "rw2"}
-    return [name for name in dict.fromkeys(names) if name not in walks]
+    names += [call.by for call in term_calls(design.formula) if call.by is not None]
+    return list(dict.fromkeys(names))
+
+
+def _held(spec: Spec) -> set[object]:
+    """The columns that also give each row its effects or its trials, which no change follows."""
+    design, calls = spec.design, term_calls(spec.design.formula)
+    found: set[object] = {name for grouping in design.groups for name in grouping.term.columns}
+    found |= {name for call in calls if call.kind != "s" for name in (call.column, call.time)}
+    found |= {own.name for own in spec.absorbed.classes} if spec.absorbed else set()
+    found |= {design.panel.units.name} if design.panel and spec.options.effects else set()
+    return found | {spec.options.trials}
+
+
+def variables(spec: Spec) -> list[str]:
+    """The columns whose changes can be followed."""
+    names, held = _read_by_terms(spec.design), _held(spec)
+    lines = {call.column for call in term_calls(spec.design.formula) if call.kind == "rw2"}
+    if lost := [name for name in names if name in held - lines]:
+        warn(
+            f"{examples(lost)} also gives each row its effects or its trials, so its terms are "
+            "only a part of its impact, and it has no row here. See its effects' own table."
+        )
+    return [name for name in names if name not in held]
 
 
 def columns_at(spec: Spec, frame: pd.DataFrame) -> sparse.csr_array:
@@ -68,22 +87,37 @@ def columns_at(spec: Spec, frame: pd.DataFrame) -> sparse.csr_array:
 
 
 def _with(frame: pd.DataFrame, name: str, value: object) -> pd.DataFrame:
-    return frame.assign(**{name: column_like(frame[name], pd.Series(value, frame.index))})
+    return frame.assign(
+        **{
+            name: column_like(
+                frame[name],
+                pd.Series(
+                    np.asarray(value)[()] if isinstance(value, np.ndarray) else value, frame.index
+                ),
+            )
+        }
+    )
 
 
-def settings(design: Design, at: object) -> Iterator[tuple[tuple[object, ...], pd.DataFrame]]:
+def settings(spec: Spec, at: object) -> Iterator[tuple[tuple[object, ...], pd.DataFrame]]:
     """Each combination of the values in `at`, with the table in which every row has them."""
     if not isinstance(at, Mapping):
         raise InputError('at= takes values by variable, as in at={"age": [20, 40]}.')
-    known = [*variables(design), *(name for own in design.offset_encoders for name in own.columns)]
+    design = spec.design
+    known = [*_read_by_terms(design), *(n for own in design.offset_encoders for n in own.columns)]
+    if held := [name for name in at if name in _held(spec)]:
+        raise InputError(
+            f"{examples(held)} gives each row its effects or its trials, which at= cannot move. "
+            "Use groups= to average within its values."
+        )
     if unknown := [name for name in at if name not in known]:
         raise InputError(
             f"at= names {examples(unknown)}, which no term reads. Use some of "
             f"{examples(dict.fromkeys(known), most=12)}."
         )
     lists = [list(own) if pd.api.types.is_list_like(own) else [own] for own in at.values()]
-    if not all(lists):
-        raise InputError("at= has a variable with no values. Give one or more.")
+    if not all(lists) or any(pd.api.types.is_list_like(one) for own in lists for one in own):
+        raise InputError("at= has a variable with no values, or a nested list. Give a flat one.")
     for values in product(*lists):
         frame = pd.DataFrame(design.frame)
         for name, value in zip(at, values, strict=True):
@@ -124,19 +158,34 @@ def _slopes(spec: Spec, frame: pd.DataFrame, name: str, share: float) -> sparse.
     return sparse.csr_array(sparse.diags_array(1 / (ends[1] - ends[0])) @ (high - low))
 
 
+def _is_rough(spec: Spec, frame: pd.DataFrame, name: str, slopes: sparse.csr_array) -> np.ndarray:
+    """Where the `slopes` of X and the offset depend on the step, as beside a jump or a pole."""
+    count = spec.design.unlagged.shape[1] + 1
+    fine, wide = (
+        own[:, :count].toarray() for own in (slopes, _slopes(spec, frame, name, 8 * _STEP))
+    )
+    return np.abs(fine - wide) > 0.05 * (np.abs(fine) + np.abs(wide) + np.abs(fine).mean(axis=0))
+
+
+def _has_slope(spec: Spec, name: str, columns: list[int]) -> bool:
+    """Whether these columns have one at any of the fitted rows."""
+    slopes = _slopes(spec, frame := pd.DataFrame(spec.design.frame), name, _STEP)
+    return bool(
+        slopes[:, columns].toarray()[~_is_rough(spec, frame, name, slopes)[:, columns]].any()
+    )
+
+
 def _derivative(spec: Spec, frame: pd.DataFrame, name: str) -> Change:
     design, slopes = spec.design, _slopes(spec, frame, name, _STEP)
     count = design.unlagged.shape[1]
-    fine = slopes[:, : count + 1].toarray()
-    wide = _slopes(spec, frame, name, 8 * _STEP)[:, : count + 1].toarray()
-    rough = np.abs(fine - wide) > 0.05 * (np.abs(fine) + np.abs(wide)) + 0.05 * np.abs(fine).mean(0)
+    rough = _is_rough(spec, frame, name, slopes)
     steps = np.zeros(slopes.shape[1], bool)
     for term in design.terms_of(name):
         own = list(design.terms[term])
         observed = design.unlagged[:, own]
         # A term with fewer values than its variable, and no slope, is a step function of it.
         few = len(np.unique(observed, axis=0)) < design.frame[name].nunique()
-        if few and not np.where(rough, 0, fine)[:, own].any() and np.ptp(observed, axis=0).any():
+        if few and np.ptp(observed, axis=0).any() and not _has_slope(spec, name, own):
             steps[own] = True
             warn(
                 f"{term} changes with {name} only in steps, which a derivative leaves out. For "
@@ -152,9 +201,11 @@ def _derivative(spec: Spec, frame: pd.DataFrame, name: str) -> Change:
     return Change(name, slopes, defined=not bad.any())
 
 
-def changes(spec: Spec, frame: pd.DataFrame, base: sparse.csr_array) -> Iterator[Change]:
+def changes(
+    spec: Spec, names: list[str], frame: pd.DataFrame, base: sparse.csr_array
+) -> Iterator[Change]:
     """Of each variable, from the values in `frame`, whose columns are `base`."""
-    for name in variables(spec.design):
+    for name in names:
         if (levels := _levels(spec.design, name)) is None:
             yield _derivative(spec, frame, name)
         elif len(levels) > _MOST_LEVELS:

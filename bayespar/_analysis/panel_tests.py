@@ -17,6 +17,7 @@ from bayespar._spec.checks import checked_spec
 from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.options import FIXED_EFFECTS, Options
 from bayespar._spec.spec import Spec
+from bayespar._weights.named import Named
 
 COLUMNS = ["statistic", "df", "pvalue", "null"]
 Row = tuple[float, float, float, str]
@@ -25,7 +26,7 @@ Row = tuple[float, float, float, str]
 def hausman_row(fixed: Spec, ours: np.ndarray, random: Spec, theirs: np.ndarray) -> Row:
     """d' (V_fixed - V_random)^-1 d, over the coefficients that both have and any lag."""
     names = [name for name in fixed.design.names if name in random.design.names]
-    names += ["rho"] * (fixed.lag is not None)
+    names += [] if fixed.lag is None else fixed.lag.names
     if not names:
         raise InputError("The two models share no coefficient, so there is nothing to contrast.")
     each = []
@@ -142,7 +143,9 @@ def panel_tests(spec: Spec) -> pd.DataFrame:
             "as (1 | group). Build that model with time=."
         )
     design, options = _without_unit_effects(spec)
-    rows = _score_rows(design, options)
+    # The signed scores for spatial errors are of one parameter.
+    several = isinstance(design.weights, Named)
+    rows = _score_rows(replace(design, weights=None) if several else design, options)
     if spec.options.errors != "sma" and (row := _hausman_of(spec, design, options)) is not None:
         rows["Hausman"] = row
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), COLUMNS)

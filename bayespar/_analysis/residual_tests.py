@@ -19,6 +19,7 @@ from bayespar._precision.dcar import sectors
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import by_rows
 from bayespar._weights import Points, Weights, align, as_weights, bearings, scaled
+from bayespar._weights.named import Named
 from bayespar._weights.orders import neighbour_orders
 
 
@@ -82,7 +83,13 @@ class Tests:
             raise InputError("This model has no weights to test its residuals on. Pass weights=.")
         columns = ["statistic", "df", "z", "pvalue", "exact"]
         table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)
-        return table.assign(alternative=np.where(table["df"].isna(), self.alternative, "two-sided"))
+        sides = np.where(table["df"].isna(), self.alternative, "two-sided")
+        return self._headed(table.assign(alternative=sides))
+
+    def _headed(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.weights is None and isinstance(self.estimator.spec.design.weights, Named):
+            return table.rename_axis(columns="on the links of any matrix")
+        return table
 
     def correlogram(
         self, orders: int, directions: int, rotation: float, coords: object, geographic: bool | None
@@ -106,7 +113,7 @@ class Tests:
         columns = ["statistic", "expected", "sd", "z", "pvalue", "exact"]
         table = pd.DataFrame(self._ratio_rows(matrices, totals), columns=columns)
         table = pd.DataFrame(labels).join(table.rename(columns={"statistic": "moran"}))
-        return table.assign(alternative=self.alternative)
+        return self._headed(table.assign(alternative=self.alternative))
 
 
 def _places_of_units(

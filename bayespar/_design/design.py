@@ -208,8 +208,8 @@ def _with_lags(
         raise InputError("durbin= lags the terms in space, so it needs weights. Pass weights.")
     if isinstance(weights, Named):
         raise InputError(
-            "With several weights, say which lag the terms: pass durbin_weights=. For the lags by "
-            "another as well, add columns from weights.lag(...)."
+            "Of several weights, say which one lags the terms: pass it as durbin_weights=. For the "
+            "lags by another as well, add columns from weights.lag(...)."
         )
     return np.column_stack([x, scaled(weights, scale).matrix @ x[:, list(lagged)]])
 

@@ -101,7 +101,9 @@ def _is_row_by_row(
     found: Values,
 ) -> bool:
     """Whether old and new rows keep their values together, in parts, reversed and alone."""
-    size = np.abs(before.matrix).max(axis=0) if isinstance(before, Numbers) else 0.0
+    size: np.ndarray | float = 0.0
+    if isinstance(before, Numbers):
+        size = np.abs(before.matrix).max(axis=0, initial=0, where=np.isfinite(before.matrix))
     try:
         both = evaluate(factor, _stacked(fitted, new), context, learnt)
         old, added = np.split(np.arange(len(both)), [len(fitted)])

@@ -15,6 +15,7 @@ from bayespar._precision import Simultaneous
 from bayespar._precision.region import inner_bounds, until_verified
 from bayespar._threads import blas_threads
 from bayespar._weights import align, as_weights
+from bayespar._weights.named import are_several
 
 _BLOCK = 256
 
@@ -99,6 +100,8 @@ def autoregress(
     with `Intercept`, `rho`, `sigma2`, `Intercept_se`, `rho_se`, `llf`, and the likelihood ratio
     `lr` and its `pvalue` for rho = 0.
     """
+    if are_several(weights):
+        raise InputError("autoregress takes one matrix. For several, use SpatialLag.")
     frame, weights = _responses(data, id), as_weights(weights)
     if isinstance(data, np.ndarray) and not weights.ids.equals(pd.RangeIndex(weights.n)):
         raise InputError(

@@ -22,9 +22,13 @@ def refuse_moments(result: object, what: str) -> None:
         )
 
 
+def _headed(table: pd.DataFrame, text: str) -> pd.DataFrame:
+    return table.rename_axis(columns="; ".join(filter(None, [table.columns.name, text])))
+
+
 def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:
     """The same columns and values, under a heading that is printed with them."""
-    return table.rename_axis(columns="not robust")
+    return _headed(table, "not robust")
 
 
 def warn_not_robust(what: str) -> None:
@@ -38,7 +42,7 @@ def warn_not_robust(what: str) -> None:
 def for_result(table: pd.DataFrame, result: object, warn_of: str | None = None) -> pd.DataFrame:
     """Mark a table that rests on maximum likelihood, where the result was robust or by REML."""
     if isinstance(result, Fit) and result.method == "reml":
-        return table.rename_axis(columns="by ML, not REML")
+        return _headed(table, "by ML, not REML")
     if not is_robust(result):
         return table
     if warn_of:

@@ -194,6 +194,8 @@ def loo(posterior: xr.DataTree) -> Any:
     It returns ArviZ's result with pointwise values, and never holds draws x units in memory. Units
     for which it is unreliable are named in a `SpatialWarning`.
     """
+    if isinstance(posterior, Fit):
+        raise InputError("Leave-one-out is of a posterior. Pass what sample() returned.")
     _response(posterior)
     return _named_loo(posterior, "this model")
 

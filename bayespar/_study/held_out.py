@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayespar._analysis import predict
 from bayespar._analysis.uncertainty import Uncertainty
+from bayespar._errors import InputError
 from bayespar._models.model import Model
 from bayespar._models.results import uncertainty
 from bayespar._spec.checks import checked_spec
@@ -13,6 +14,12 @@ from bayespar._spec.spec import Spec
 
 def held_out(model: Model, hidden: np.ndarray, alpha: float) -> pd.DataFrame:
     """`mean`, `sd`, `lower`, `upper` and the response's `log_density`, for the masked units."""
+
+    if model._design.instruments and (model._design.panel or model._spec.absorbed):
+        raise InputError(
+            "With instruments, only a cross-section with nothing absorbed is cross-validated: any "
+            "other keeps its hidden rows in place, which a fit by moments cannot."
+        )
 
     def fitted(spec: Spec) -> Uncertainty:
         other = model._of(checked_spec(spec.design, spec.options))

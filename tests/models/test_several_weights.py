@@ -242,3 +242,14 @@ def test_a_fit_is_saved_and_pickled_with_all_its_weights(tmp_path):
 def test_what_has_no_meaning_is_refused(kind, formula, options, message):
     with pytest.raises(bp.InputError, match=message):
         kind(formula, DATA, **({"weights": BOTH} | options))
+
+
+@pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
+def test_other_tests_serve_several_matrices_or_say_how():
+    both = {"a": twin.WEIGHTS, "b": twin.NEAREST}
+    table = bp.SpatialLag("y ~ x", twin.table(), both, id="unit", time="year").panel_tests()
+    assert list(table.index) == ["LM1", "Hausman"] and table.loc["Hausman", "df"] == 3
+    fit = fitted("lag")
+    assert "any matrix" in fit.model.diagnostics(fit).columns.name
+    with pytest.raises(bp.InputError, match="one matrix"):
+        bp.autoregress(DATA[["y"]], fit.model.weights)

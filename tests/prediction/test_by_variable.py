@@ -213,3 +213,31 @@ def test_steps_and_missing_derivatives_are_said_aloud():
 def test_bad_requests_are_refused(fit, options, message):
     with pytest.raises(bp.InputError, match=message):
         fit.impacts(**({"by": "variable"} | options))
+
+
+def test_a_column_that_gives_effects_or_trials_has_no_row():
+    absorbed = bp.OLS("y ~ x:C(g)", DATA, absorb="g").fit(method="reml")
+    trials = bp.OLS(
+        "ill ~ x + n", DATA.assign(n=1 + DATA["g"]), family="binomial", trials="n"
+    ).fit()
+    for fit, name in ((absorbed, "g"), (trials, "n")):
+        with pytest.warns(bp.SpatialWarning, match="only a part of its impact"):
+            assert list(fit.impacts(by="variable").index) == ["x"]
+        with pytest.raises(bp.InputError, match="cannot move"), pytest.warns(bp.SpatialWarning):
+            fit.impacts(by="variable", at={name: 3})
+
+
+def test_a_chosen_exposure_counts_rows_that_had_none():
+    data = DATA.assign(**{name: DATA[name].mask(DATA["g"] == 0, 0) for name in ("w", "count")})
+    fit = bp.OLS("count ~ x + offset(log(w))", data, family="poisson").fit()
+    slopes = fit.params["x"] * np.exp(fit.params["Intercept"] + fit.params["x"] * data["x"])
+    for at, expected in ((None, slopes * data["w"]), ({"w": 1}, slopes)):
+        assert fit.impacts(by="variable", at=at)["total"].iloc[0] == pytest.approx(expected.mean())
+
+
+def test_an_interaction_that_is_switched_off_is_no_step():
+    fit = bp.OLS("y ~ x * high", DATA.assign(high=DATA["g"] > 3)).fit()
+    table = fit.impacts(by="variable", at={"high": [False, True]})
+    assert table.loc["x", "total"].to_numpy() == pytest.approx(
+        np.cumsum(fit.params[["x", "x:high"]])
+    )
