@@ -3,6 +3,8 @@
 from bayespar._design.calls import term_calls
 from bayespar._spec.options import RANDOM_EFFECTS
 from bayespar._spec.spec import Spec
+from bayespar._weights import Weights
+from bayespar._weights.named import Named
 
 _ERRORS = {
     "sma": "u = e + {rho} {W} e",
@@ -56,13 +58,40 @@ def _mean(spec: Spec, y: str) -> str:
     earlier = ("y_(t-1)", "W y_(t-1)")
     parts += [f"{name} {lag}" for name, lag in zip(design.dynamic, earlier, strict=False)]
     parts += ["offset"] * bool(design.offset.any())
-    parts += ["X beta"] * bool(design.unlagged.shape[1]) + ["W X gamma"] * bool(design.lagged)
+    parts += ["X beta"] * bool(design.unlagged.shape[1])
+    parts += [f"{_durbin_symbol(spec)} X gamma"] * bool(design.lagged)
     parts += _effects(spec)
     if options.errors != "iid":
         parts.append("u")
     elif options.family.removeprefix("zero_inflated_") not in _RESPONSES:
         parts.append("e")
     return " + ".join(parts) or "0"
+
+
+def _durbin_symbol(spec: Spec) -> str:
+    return "W" if spec.design.durbin_weights is None else "V"
+
+
+def matrices(spec: Spec) -> dict[str, tuple[str, Weights]]:
+    """The model's weights by their symbols, each with what it serves if that is only one thing."""
+    design, options = spec.design, spec.options
+    each = {
+        "W": (
+            "",
+            (design.panel and design.panel.weights) or design.weights or options.unit_weights,
+        ),
+        "M": ("of the errors", options.error_weights),
+        "V": ("of the Durbin terms", design.durbin_weights),
+    }
+    return {symbol: (role, own) for symbol, (role, own) in each.items() if own is not None}
+
+
+def _symbol_of(symbol: str, weights: Weights | None) -> str:
+    """With its verb: "W holds", or "W[near] and W[trade] hold"."""
+    if not isinstance(weights, Named):
+        return f"{symbol} holds"
+    *first, last = (f"{symbol}[{name}]" for name in weights.parts)
+    return f"{', '.join(first)} and {last} hold"
 
 
 def _product(spec: Spec, rho: str, matrix: str, vector: str) -> str:
@@ -116,15 +145,24 @@ def symbols(spec: Spec) -> list[str]:
     design, options = spec.design, spec.options
     found = [f"y is {'the response' if design.response == 'y' else design.response}"]
     found += ["X holds the formula's terms"] * bool(design.unlagged.shape[1])
+    if (given := design.instruments) is not None:
+        found.append(
+            f"of those, {', '.join(given.endogenous)} may go with the errors, and the "
+            f"instruments {', '.join(given.names)} do not"
+        )
     if design.lagged:
-        found.append("W X holds the Durbin terms, whose coefficients' names start with W")
+        lags = f"{_durbin_symbol(spec)} X"
+        found.append(f"{lags} holds the Durbin terms, whose coefficients' names start with W")
     conditional = options.errors in ("car", "dcar")
     if conditional and design.scale == "row":
         found.append("B holds the links before scaling, and m their row sums")
     on_links = options.errors in ("sar", "sma", "simar") or (conditional and design.scale != "row")
-    if on_links or options.lag or design.lagged or len(design.dynamic) > 1:
-        found.append("W holds the scaled weights")
-    found += ["M holds those of the errors"] * (options.error_weights is not None)
+    lags_terms = design.lagged and design.durbin_weights is None
+    if on_links or options.lag or lags_terms or len(design.dynamic) > 1:
+        found.append(f"{_symbol_of('W', design.weights)} the scaled weights")
+    if options.error_weights is not None:
+        found.append(f"{_symbol_of('M', options.error_weights)} those of the errors")
+    found += ["V holds the scaled weights that lag the terms"] * (design.durbin_weights is not None)
     found += ["k is a link's direction"] * (options.errors == "dcar")
     found += [f"{symbol} is {meaning}" for symbol, meaning in _effects(spec).items()]
     if options.within_groups and (options.lag or options.errors != "iid"):

@@ -58,7 +58,9 @@ def report(
         page = render_comparison(entries, ranking(entries), sources)
     else:
         model = model_of(result, model)
-        require_own(model, result)
+        # A fit by moments has a report even where its estimate is not admissible.
+        if not (isinstance(result, Fit) and result.model is model):
+            require_own(model, result)
         model = result.model if isinstance(result, Fit) else model
         findings = of_panel(model, result, alpha, tested=diagnostics is not False)
         if diagnostics is None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._report import html
-from bayespar._report.findings import Finding, estimates
+from bayespar._report.findings import Finding, by_moments, estimates
 from bayespar._report.page import model_section, weights_section
 from bayespar._report.side_by_side import Entry, Layout, lay_out
 from bayespar._report.sources import Sources
@@ -34,6 +34,11 @@ def readable_ranking(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     wanted = ("elpd", "se", "p", "elpd_diff", "dse", "weight", "likelihood")
     names = [name for name in wanted if name in table]
     return table[names].rename(columns={"p": "p_loo"}), _BY_LOO
+
+
+def has_likelihood(entries: Mapping[str, Entry]) -> bool:
+    """Whether any could be ranked. Nobody expects a ranking of fits that are all by moments."""
+    return not all(by_moments(entry.result) for entry in entries.values())
 
 
 def ranking(entries: Mapping[str, Entry]) -> Finding:
@@ -89,7 +94,7 @@ def render_comparison(entries: Mapping[str, Entry], ranked: Finding, sources: So
     )
     sections = {
         "Data": html.facts(sources.data) if sources.data else "",
-        "Ranking": html.notes([ranked.note]),
+        "Ranking": html.notes([ranked.note]) * has_likelihood(entries),
         "Estimates": html.notes([note])
         + as_html(pd.concat([_estimates(layout, names, False), _statistics(layout, names)])),
     }
@@ -101,7 +106,9 @@ def render_comparison(entries: Mapping[str, Entry], ranked: Finding, sources: So
             "(direct), by way of other units (indirect) and in all. Models that have only their "
             "coefficients to show are left out."
         )
-        sections["Impacts"] = html.notes([note]) + as_html(impacts.loc[:, (impacts != "").any()])
+        sections["Impacts"] = html.notes([" ".join([note, *layout.notes])]) + as_html(
+            impacts.loc[:, (impacts != "").any()]
+        )
     sections["Models"], users = "", dict[str, list[str]]()
     for name, entry in entries.items():
         summary = estimates(entry.model, entry.result)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayespar._errors import InputError
 from bayespar._report.findings import chains_of, is_independent
-from bayespar._report.impacts import KINDS, step_name
+from bayespar._report.impacts import kinds_in, step_name
 from bayespar.plots._common import COLOURS, GUIDE, colours, plain
 
 _MOST_PARAMETERS = 24
@@ -54,16 +54,16 @@ def drawn(caption: str, plot: Callable[..., Any], *arguments: Any, **options: An
 
 def impact_panels(table: pd.DataFrame, alpha: float) -> str:
     """Rescaled impacts, on an axis for each variable, since their units differ."""
-    rows = -(-len(table) // 3)
-    figure = _blank(11, 1.6 * rows)
+    rows, kinds = -(-len(table) // 3), kinds_in(table)
+    figure = _blank(11, (0.7 + 0.3 * len(kinds)) * rows)
     panels = figure.subplots(rows, 3, squeeze=False).ravel()
     for panel, (name, row) in zip(panels, table.iterrows(), strict=False):
-        for k, kind in enumerate(KINDS):
+        for k, kind in enumerate(kinds):
             panel.hlines(k, row[f"{kind}_lower"], row[f"{kind}_upper"], color=COLOURS[0])
             panel.plot(row[kind], k, "o", color=COLOURS[0], markersize=5)
         panel.axvline(0, **GUIDE)
-        panel.set_yticks(range(len(KINDS)), KINDS)
-        panel.set_ylim(len(KINDS) - 0.5, -0.5)
+        panel.set_yticks(range(len(kinds)), kinds)
+        panel.set_ylim(len(kinds) - 0.5, -0.5)
         title = _shortened(str(name)) + f", per {step_name(row['per'])}" * int(row["per"] != 1)
         panel.set_title(plain(title), loc="left", fontsize=11, fontweight="bold")
         panel.spines[["top", "right"]].set_visible(False)

@@ -1,6 +1,7 @@
 """What there is to say about a result, whether it is a fit or a posterior."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayespar._report import impacts
 from bayespar._report.tables import cells
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._results.summary import Summary
+from bayespar._weights.named import Named
 
 _QUICK_TO_REFIT = 1000
 
@@ -32,6 +34,11 @@ def tests_are_quick(model: Any, patient: bool) -> bool:
     """Gaussian lattice models have tests in closed form. The others are fitted 99 more times."""
     small = len(model._design.y) <= _QUICK_TO_REFIT
     return model._spec.reducible or (patient and small)
+
+
+def by_moments(result: Result) -> bool:
+    """Whether it is a fit without a likelihood."""
+    return isinstance(result, Fit) and result._by_moments
 
 
 def has_rates(model: Any) -> bool:
@@ -93,7 +100,8 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
 class Finding:
     """A table under a title, or else the reason why this model has none.
 
-    `shown` is the table as people read it, and `drawn` as it is plotted.
+    `shown` is the table as people read it, and `drawn` as it is plotted. `explained` says that the
+    note is worth reading even without a table.
     """
 
     title: str
@@ -102,6 +110,11 @@ class Finding:
     shown: pd.DataFrame | None = None
     drawn: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
+    explained: bool = False
+
+    @property
+    def is_visible(self) -> bool:
+        return self.shown is not None or self.explained
 
 
 def _finding(title: str, note: str, method: Any, *arguments: Any, **options: Any) -> Finding:
@@ -113,9 +126,12 @@ def _finding(title: str, note: str, method: Any, *arguments: Any, **options: Any
 
 
 def further(
-    model: Any, result: Any, alpha: float = 0.05, diagnostics: bool = True
+    model: Any, result: Any, alpha: float = 0.05, diagnostics: bool = True, complete: bool = False
 ) -> dict[str, Finding]:
-    """The rate ratios of a count model, the impacts and the diagnostics."""
+    """The rate ratios of a count model, the impacts and the diagnostics.
+
+    `complete` adds the impacts by variable even where they only repeat those by term.
+    """
     title = "Short-run impacts" if model._design.dynamic else "Impacts"
     tests = (
         "Tests of the residuals at the maximum of the likelihood. A small p-value points to "
@@ -123,24 +139,70 @@ def further(
     )
     if (areas := areas_of(model._spec)) is not None:
         tests += f" The residuals are totalled by {areas.columns[0]}."
+    tests += " Neighbours are units that any matrix links." * isinstance(model.weights, Named)
     found = {"rate_ratios": _ratios(model, result, alpha)} if has_rates(model) else {}
+    found |= _impacts("impacts", title, model, result, alpha, "short", complete)
+    if by_moments(result):
+        return found | {"diagnostics": Finding("Diagnostics", None, "")}
     return found | {
-        "impacts": _impacts(title, model, result, alpha),
-        "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics),
+        "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics)
     }
 
 
+def of_instruments(result: Result) -> dict[str, Finding]:
+    """A moment fit's first stages, and its tests of the moments that it had to spare."""
+    notes = {
+        "first_stage": (
+            "How strongly the instruments move each endogenous column, where rho stands for W y. "
+            "A conditional F below 10 points to weak instruments."
+        ),
+        "overidentification": (
+            "A small p-value is evidence that some instrument goes with the errors, or in the row "
+            "of the errors, that they are no SAR on these weights."
+        ),
+    }
+    found = {}
+    for key, note in notes.items() if by_moments(result) else ():
+        title, table = key.replace("_", " ").capitalize(), getattr(result, key, None)
+        if table is None or not len(table):
+            found[key] = Finding(title, None, "")
+        else:
+            table = table.rename(columns={"pvalue": "p"})
+            shown = table.rename(columns=lambda name: name.replace("_", " "))
+            found[key] = Finding(title, table, note, shown)
+    return found
+
+
+def wald_tests(fit: Fit, hypotheses: Sequence[str]) -> Finding:
+    """A row for each hypothesis, under its text as it was given."""
+    rows = {text: fit.wald_test(text).drop("null").to_dict() for text in hypotheses}
+    table = pd.DataFrame.from_dict(rows, "index").rename(columns={"pvalue": "p"})
+    note = (
+        "Each statistic is chi-squared, and uses the covariance of the standard errors above. A "
+        "small p-value is evidence against the hypothesis."
+    )
+    return Finding("Wald tests", table, note, table)
+
+
 def of_panel(
-    model: Model, result: Result, alpha: float, tested: bool, horizon: Horizon | None = None
+    model: Model,
+    result: Result,
+    alpha: float,
+    tested: bool,
+    horizon: Horizon | None = None,
+    complete: bool = False,
 ) -> dict[str, Finding]:
     """A panel's tests of its effects, and a dynamic one's impacts in later periods."""
     if model._design.panel is None:
         return {}
-    found = {}
+    found, about = dict[str, Finding](), (model, result, alpha)
     if model._design.dynamic:
-        found["long_run_impacts"] = _impacts("Long-run impacts", model, result, alpha, "long")
+        found |= _impacts("long_run_impacts", "Long-run impacts", *about, "long", complete)
     if horizon is not None:
-        found["impacts_by_horizon"] = _impacts("Impacts by horizon", model, result, alpha, horizon)
+        key = "impacts_by_horizon"
+        found[key] = _impacts(key, "Impacts by horizon", *about, horizon, False)[key]
+    if by_moments(result):
+        return found | {"panel_tests": Finding("Panel tests", None, "")}
     note = (
         "Which effects the panel needs. A small p-value is evidence against the null. Hausman's "
         "contrasts fixed with random unit effects, and the others are of the regression with no "
@@ -183,10 +245,48 @@ def risks_of(
 
 
 def _impacts(
-    title: str, model: Model, result: Result, alpha: float, horizon: Horizon = "short"
+    key: str,
+    title: str,
+    model: Model,
+    result: Result,
+    alpha: float,
+    horizon: Horizon,
+    complete: bool,
+) -> dict[str, Finding]:
+    """The table by variable, where it differs, and then the table by term.
+
+    The second stays in view if it is the only one, or if no variable is split among its rows: a
+    logarithm's row is then an elasticity.
+    """
+    about, differ = (model, result, alpha, horizon), impacts.variables_differ(model)
+    terms = _impact_table(title, impacts.by_term, *about)
+    terms = replace(terms, explained=impacts.reaches_others(model) or horizon != "short")
+    if not (differ or complete):
+        return {key: terms}
+    variables = _impact_table(f"{title} by variable", impacts.by_variable, *about)
+    if not differ:
+        variables = replace(variables, shown=None)
+    elif variables.table is not None:
+        terms = replace(terms, title=f"{title} by term", explained=False)
+        if model._design.shared_variables:
+            terms = replace(terms, shown=None)
+    elif variables.note != terms.note:
+        note = f"The impacts by variable are left out. {variables.note}"
+        note = f"{terms.note} {note}" if terms.explained else note
+        terms = replace(terms, note=note, explained=True)
+    return {f"{key}_by_variable": variables, key: terms}
+
+
+def _impact_table(
+    title: str,
+    method: Callable[[Model, Result, float, Horizon], pd.DataFrame],
+    model: Model,
+    result: Result,
+    alpha: float,
+    horizon: Horizon,
 ) -> Finding:
     try:
-        table = impacts.chosen_impacts(model, result, alpha, horizon)
+        table = method(model, result, alpha, horizon)
     except InputError as error:
         return Finding(title, None, str(error))
     if horizon == "short":
@@ -197,7 +297,7 @@ def _impacts(
     else:
         note = "The impacts this many periods after a change that lasts."
     scaled = impacts.rescaled(table, model)
-    note += " " + impacts.legend(scaled, isinstance(result, Fit))
+    note += f"{impacts.caveats(table)} {impacts.legend(scaled, isinstance(result, Fit))}"
     return Finding(title, impacts.by_kind(table), note, impacts.readable(scaled), scaled)
 
 
@@ -212,6 +312,8 @@ def _diagnostics(model: Any, result: Any, wanted: bool) -> pd.DataFrame:
 
 def term_tables(model: Model, result: Result, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
     """The effects of each term such as car(area) or ar1(t), and of units and periods, by name."""
+    if isinstance(result, Fit) and not getattr(result, "admissible", True):
+        return {}
     names = [*effect_columns(model._spec), *formula_terms(model._spec)]
     return {name: model.term_effects(result, name, alpha) for name in names}
 

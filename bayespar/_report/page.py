@@ -1,21 +1,25 @@
 """The page. Every text passes through `escape`, and the page forbids scripts and fetching."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from bayespar import plots
 from bayespar._areas import areas_of, effect_columns, last_weights
 from bayespar._design.calls import on_map
-from bayespar._models.equation import equations, symbols
+from bayespar._models.equation import equations, matrices, symbols
 from bayespar._models.model import Model
 from bayespar._models.results import Result
 from bayespar._report import html
 from bayespar._report.figures import drawn, impact_panels, posteriors
 from bayespar._report.findings import (
     Finding,
+    by_moments,
     estimates,
     has_rates,
     is_independent,
+    of_instruments,
     risks_of,
     term_tables,
     with_levels,
@@ -25,6 +29,8 @@ from bayespar._report.tables import as_html
 from bayespar._report.weights import describe_weights
 from bayespar._results.fit import Fit
 from bayespar._results.summary import Summary
+from bayespar._weights import Weights
+from bayespar._weights.named import Named
 from bayespar._weights.points import geometry_of
 from bayespar.plots._common import period_name, periods_of
 from bayespar.plots._effects import intervals, is_field, risk_map
@@ -35,6 +41,10 @@ _MOST_LINKS = 60_000
 _MOST_LEVELS = 12
 _MOST_PATHS = 6
 _HORIZONS = range(11)
+_IN_ORDER = (
+    *("impacts_by_variable", "impacts", "long_run_impacts_by_variable", "long_run_impacts"),
+    "impacts_by_horizon",
+)
 _DELTAS = "Dependence in two directions, inside the region where the model is valid."
 _MORAN = "Moran scatter: residuals against their neighbours' residuals."
 _TESTED = " The test's Moran's I can differ, because it standardises them."
@@ -152,25 +162,37 @@ def _maps(model: Model, result: Result) -> str:
     )
 
 
-def model_section(model: Model, result: Result, summary: Summary) -> str:
-    """The equations, how they were estimated, and any priors."""
+def model_section(
+    model: Model, result: Result, summary: Summary, elsewhere: Collection[str] = ()
+) -> str:
+    """The equations, how they were estimated, and any priors. Some facts may stand `elsewhere`."""
     method = result.method if isinstance(result, Fit) else None
-    lines = equations(model._spec, normal=not str(method).startswith("gmm"))
+    lines = equations(model._spec, normal=not by_moments(result))
+    facts = [(label, fact) for label, fact in summary.facts if label not in elsewhere]
     text = html.verbatim("\n".join(lines), "equation")
-    text += html.notes([f"Here {'; '.join(symbols(model._spec))}."]) + html.facts(summary.facts)
+    text += html.notes([f"Here {'; '.join(symbols(model._spec))}."]) + html.facts(facts)
     if method in (None, "map"):
         text += "<h4>Priors</h4>" + html.verbatim(repr(model.priors))
     return text
 
 
 def weights_section(model: Model, sources: Sources) -> str:
-    """How the weights were built and scaled, their counts, and their map."""
-    if model.weights is None:
+    """How each matrix was built and scaled, its counts, and its map."""
+    each = dict[str, Weights]()
+    for symbol, (role, weights) in matrices(model._spec).items():
+        parts = weights.parts if isinstance(weights, Named) else {"": weights}
+        for name, part in parts.items():
+            each[symbol + f"[{name}]" * bool(name) + f", {role}" * bool(role)] = part
+    if not each:
         return ""
-    weights, period = last_weights(model.weights)
-    facts, design = list(sources.weights), model._design
-    if built := getattr(weights, "description", None):
-        facts.append(("Built", built))
+    return html.facts(sources.weights) * bool(sources.weights) + "".join(
+        html.heading(title) * (len(each) > 1) + _matrix(model, own) for title, own in each.items()
+    )
+
+
+def _matrix(model: Model, given: Weights) -> str:
+    weights, period = last_weights(given)
+    facts, design = [("Built", weights.description)], model._design
     kinds = {call.kind for call in on_map(model.formula)}
     if design.weights is not None or not kinds <= {"icar", "bym2", "leroux"}:
         facts.append(("Scaling", _SCALES[design.scale]))
@@ -179,9 +201,11 @@ def weights_section(model: Model, sources: Sources) -> str:
     if weights.sparse.nnz > _MOST_LINKS:
         graph = ""
     elif "dcar" in (*kinds, model._spec.options.errors):
-        graph = drawn(_DIRECTIONS, plots.neighbours, model)
+        graph = drawn(_DIRECTIONS, plots.neighbours, model, weights=given)
     else:
-        graph = drawn("Links between neighbours.", plots.neighbours, model, directions=1)
+        graph = drawn(
+            "Links between neighbours.", plots.neighbours, model, weights=given, directions=1
+        )
     return html.facts(facts) + html.row(html.facts(describe_weights(weights).items()), graph)
 
 
@@ -200,12 +224,15 @@ def render(
         warned = result._estimate.warnings
     elif is_independent(result):
         table = table.drop(columns=["ess", "R-hat"])
+    instruments = [own for own in of_instruments(result).values() if own.is_visible]
     sections = {
         "Data": html.facts(sources.data) if sources.data else "",
-        "Model": model_section(model, result, summary),
+        "Model": model_section(model, result, summary, [own.title for own in instruments]),
         "Estimates": html.row(as_html(table), drawn(_DELTAS, plots.deltas, result, model))
         + html.notes(note for note in summary.notes if note not in warned),
     }
+    for finding in [*instruments, *filter(None, [findings.get("wald_tests")])]:
+        sections[finding.title] = _finding(finding, "")
     if (ratios := findings.get("rate_ratios")) and ratios.table is not None:
         sections[ratios.title] = _finding(ratios, "")
     if (risks := risks_of(model, result, alpha, reference)) is not None:
@@ -213,15 +240,20 @@ def render(
     for name, effects in term_tables(model, result, alpha).items():
         section = "Effects" if name in effect_columns(model._spec) else "Terms"
         sections[section] = sections.get(section, "") + _term(model, name, effects, alpha)
-    impacts = findings["impacts"]
-    if impacts.table is not None or model._spec.options.lag or model._design.lagged:
-        sections[impacts.title] = _impacts(impacts, alpha)
-    if long_run := findings.get("long_run_impacts"):
-        sections[long_run.title] = _long_run(model, result, long_run, alpha)
-    for finding in filter(None, map(findings.get, ("impacts_by_horizon", "panel_tests"))):
-        sections[finding.title] = _finding(finding, "")
+    for key in _IN_ORDER:
+        if key not in findings or not (finding := findings[key]).is_visible:
+            continue
+        if key == "long_run_impacts":
+            sections[finding.title] = _long_run(model, result, finding, alpha)
+        elif key != "impacts_by_horizon":
+            sections[finding.title] = _impacts(finding, alpha)
+        else:
+            sections[finding.title] = _finding(finding, "")
+    if (tests := findings.get("panel_tests")) and tests.note:
+        sections[tests.title] = _finding(tests, "")
     conditional = model._spec.options.errors in ("car", "dcar") and not has_rates(model)
     caption = _MORAN + _TESTED * (findings["diagnostics"].table is not None) + _CAR * conditional
+    caption += " It uses the links of any of the matrices." * isinstance(model.weights, Named)
     scatter = drawn(caption, plots.moran, result, model, height=3.6)
     sections["Diagnostics"] = _finding(findings["diagnostics"], scatter)
     sections["Maps"] = _maps(model, result)

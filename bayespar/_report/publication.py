@@ -10,7 +10,7 @@ from types import ModuleType
 
 import pandas as pd
 
-from bayespar._errors import InputError, require_count
+from bayespar._errors import InputError, choose, require_count
 from bayespar._io.atomic import atomic_path, writable
 from bayespar._report import markup
 from bayespar._report.side_by_side import Entry, Layout, Results, entries_of, lay_out
@@ -145,6 +145,7 @@ def _notes(entries: Mapping[str, Entry], layout: Layout, stars: bool, intervals:
         found.append("A parameter that is fixed or on a bound has no standard error.")
     if any(kind for kind, _ in layout.rows):
         found.append("Impacts are left out where they are the coefficients, or do not exist.")
+        found += layout.notes
     if warned := [name for name, entry in entries.items() if entry.warnings]:
         found.append(f"See the warnings in the summary of {', '.join(warned)}.")
     return markup.one_line(" ".join(found))
@@ -154,7 +155,7 @@ def table(
     results: Results,
     path: str | os.PathLike[str] | None = None,
     *,
-    impacts: bool = False,
+    impacts: bool | str = False,
     labels: Mapping[str, str] | None = None,
     drop: Sequence[str] = (),
     digits: int | None = None,
@@ -172,7 +173,8 @@ def table(
     results
         A dict by name, or a list. Each is a fit or the pair (model, posterior), as `load` gives.
     impacts
-        Whether to add the direct, indirect and total impacts of the models that have them.
+        Whether to add the direct, indirect and total impacts of the models that have them. They
+        are by variable where that differs; "term" keeps them by term, as for elasticities.
     labels
         Words in place of the names of rows, factors and responses.
     drop
@@ -187,6 +189,8 @@ def table(
     if path is not None:
         _suffix(path)
         writable(path)
+    if isinstance(impacts, str):
+        choose("impacts", impacts, (True, False, "term"))
     if digits is not None:
         require_count("digits", digits, 0)
     load_maketables()

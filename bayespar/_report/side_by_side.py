@@ -13,7 +13,14 @@ from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
 from bayespar._models.results import Result, is_posterior, require_own
 from bayespar._report.findings import divergences, estimates, is_independent
-from bayespar._report.impacts import KINDS, ON_RESPONSE, chosen_impacts
+from bayespar._report.impacts import (
+    KINDS,
+    ON_RESPONSE,
+    by_term,
+    chosen_impacts,
+    reaches_others,
+    variables_differ,
+)
 from bayespar._results.fit import Fit
 from bayespar._results.plug_in import STATISTICS, Column, Statistic, column_of, of_fit
 
@@ -21,6 +28,7 @@ type Given = Fit | tuple[Model, xr.DataTree]
 type Results = Mapping[str, Given] | Sequence[Given]
 
 _LEVEL = re.compile(r"(?:C\(([^,()]+)\)|(?<=.))\[T\.(.*?)\](?=:|$)")
+_FACTOR = re.compile(r"^C\(([^,()]+)(?:,.*)?\)(?=\[T\.[^:]*$)")
 _LAST = ("Estimator", "se_type", "Largest R-hat", "Divergences", "Converged")
 
 
@@ -49,27 +57,31 @@ class Entry:
             statistics["Divergences"] = divergences(self.result)
         return column_of(self.model, moments.assign(t=np.nan, p=np.nan), statistics)
 
-    def impacts(self) -> pd.DataFrame:
+    def impacts(self, terms: bool = False) -> pd.DataFrame:
         """Rows like a column's estimates, by what they are of and their kind. There may be none."""
         horizons = {"short": "short-run ", "long": "long-run "}
-        rows = {}
+        rows, by, method = {}, None, by_term if terms else chosen_impacts
+        # A level's contrast shares its row, and its fate under drop=, with its coefficient.
+        levels = {_FACTOR.sub(r"\1", name): name for name in self.model._design.names}
         for horizon, when in (horizons if self.model._design.dynamic else {"short": ""}).items():
             try:
-                table = chosen_impacts(self.model, self.result, 0.05, horizon)
+                table = method(self.model, self.result, 0.05, horizon)
             except InputError:
                 continue
-            scale = table.attrs["scale"]
+            scale, by = table.attrs["scale"], by or table.index.name
             what = " impact" + f" ({scale} scale)" * (scale not in ON_RESPONSE)
             # Such rows hold the other terms of the same variable fixed.
             what += " of the term alone" * bool(table.attrs.get("shared_variables"))
-            for kind in KINDS:
+            for kind in ("direct", "total") if table.attrs.get("local") else KINDS:
                 for name, row in table.iterrows():
                     b, se, lower, upper = (row[kind + e] for e in ("", "_sd", "_lower", "_upper"))
                     z = b / se if isinstance(self.result, Fit) and se > 0 else np.nan
-                    key = (when + kind + what).capitalize(), str(name)
+                    key = (when + kind + what).capitalize(), levels.get(str(name), str(name))
                     rows[key] = (b, se, z, 2 * ndtr(-abs(z)), lower, upper)
         columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
+        found = pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
+        found.attrs["by"] = by
+        return found
 
 
 def entries_of(results: Results) -> dict[str, Entry]:
@@ -127,6 +139,21 @@ def _dropped(entries: Mapping[str, Entry], drop: Sequence[str], rows: Sequence[s
     return set().union(*found.values())
 
 
+def _impact_notes(entries: Mapping[str, Entry], tables: Sequence[pd.DataFrame]) -> list[str]:
+    """Which models' impacts are by variable, and which are by term although that differs."""
+    by = {name: table.attrs["by"] for name, table in zip(entries, tables, strict=True)}
+    notes = []
+    if "variable" in by.values():
+        notes.append("A variable's impact is its average effect through all its terms.")
+    if any(own == "variable" and not reaches_others(entries[n].model) for n, own in by.items()):
+        notes.append("Without a lag or Durbin terms, there is no indirect impact in one period.")
+    if names := [
+        n for n, own in by.items() if own == "term" and variables_differ(entries[n].model)
+    ]:
+        notes.append(f"Those of {', '.join(names)} are by term, and not by variable.")
+    return notes
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Columns whose estimates are indexed by position in `rows`, each a (block, label)."""
@@ -134,6 +161,7 @@ class Layout:
     columns: list[Column]
     rows: list[tuple[str, str]]
     statistics: list[str]
+    notes: list[str]
 
     @property
     def numbers(self) -> pd.DataFrame:
@@ -142,7 +170,7 @@ class Layout:
 
 def lay_out(
     entries: Mapping[str, Entry],
-    impacts: bool = False,
+    impacts: bool | str = False,
     labels: Mapping[str, str] | None = None,
     drop: Sequence[str] = (),
 ) -> Layout:
@@ -156,10 +184,14 @@ def lay_out(
     gone = _dropped(entries, drop, names)
     keys = [("", name) for name in names]
     tables = [c.estimates.set_axis([("", name) for name in c.estimates.index]) for c in columns]
+    notes = []
     if impacts:
-        each = [entry.impacts() for entry in entries.values()]
+        each = [entry.impacts(terms=impacts == "term") for entry in entries.values()]
+        notes = _impact_notes(entries, each)
         own = list(dict.fromkeys(key for table in each for key in table.index))
-        kinds = list(dict.fromkeys(kind for kind, _ in own))
+        # A model may have no indirect impacts, so the fullest table sets the order.
+        fullest = sorted(each, key=lambda table: -len({kind for kind, _ in table.index}))
+        kinds = list(dict.fromkeys(kind for table in fullest for kind, _ in table.index))
         keys += sorted(own, key=lambda key: kinds.index(key[0]))
         tables = [pd.concat(pair) for pair in zip(tables, each, strict=True)]
     keys = [key for key in keys if key[1] not in gone]
@@ -181,4 +213,5 @@ def lay_out(
         columns,
         [(kind, _label(name, labels, literal)) for kind, name in keys],
         [*first, *(key for key in present if key not in (*first, *last)), *last],
+        notes,
     )

@@ -37,7 +37,7 @@ _ESTIMATORS = {
     "gmm-reweighted": "reweighted GMM",
     "map": "posterior mode",
 }
-_COVARIANCES = {"observed": "Hessian", "expected": "information"}
+_COVARIANCES = {"observed": "Hessian", "expected": "information", "hac": "spatial HAC"}
 _ROLES = {"sar": "errors", "car": "CAR", "sma": "SMA", "simar": "SIMAR"}
 _PLAIN = {
     "rho_time": "rho (time)",
@@ -165,7 +165,7 @@ def of_fit(fit: "Fit") -> Column:
             statistics["Restricted log-likelihood"] = fit.llf
         elif fit.method not in ("map", "least-squares"):
             statistics |= {"ll": fit.llf, "aic": fit.aic, "bic": fit.bic}
-    covariances = {"observed": "classical"} if fit.method.startswith("gmm") else _COVARIANCES
+    covariances = _COVARIANCES | ({"observed": "classical"} if fit._by_moments else {})
     method = _ESTIMATORS.get(fit.method, fit.method)
     statistics |= {
         "Estimator": "adjusted ML" if adjusted and fit.method == "ml" else method,

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayespar._errors import InputError, warn
-from bayespar._report.comparison import ranking, readable_ranking, render_comparison
+from bayespar._report.comparison import has_likelihood, ranking, readable_ranking, render_comparison
 from bayespar._report.publication import load_maketables, table
 from bayespar._report.side_by_side import Given, entries_of
 from bayespar._report.sources import Sources, file_facts
@@ -19,7 +19,17 @@ from bayespar.cli.models import build_models, estimate, load_saved
 from bayespar.cli.outputs import Answer
 from bayespar.cli.sources import command_line, sources_of
 
-_FOR_SAVED = ("command", "argv", "files", "json", "report", "table", "impacts", "overwrite")
+_FOR_SAVED = (
+    "command",
+    "argv",
+    "files",
+    "json",
+    "report",
+    "table",
+    "impacts",
+    "by_term",
+    "overwrite",
+)
 
 
 def run(args: Namespace) -> Answer:
@@ -27,6 +37,8 @@ def run(args: Namespace) -> Answer:
         load_maketables()
     else:
         refuse_flags(args, ("impacts",), "needs --table")
+    if not args.impacts:
+        refuse_flags(args, ("by_term",), "needs --table and --impacts")
     saved = all(path.lower().endswith(".nc") for path in args.files)
     results = _saved(args) if saved else _estimated(args)
     entries = entries_of(results)
@@ -35,14 +47,17 @@ def run(args: Namespace) -> Answer:
         text, best = f"{as_text(ranked.shown)}\n\n{ranked.note}", ranked.table.index[0]
     elif args.table or args.report:
         # Models that cannot be ranked can still stand side by side.
-        warn(ranked.note)
+        if has_likelihood(entries):
+            warn(ranked.note)
         text, best = "The models are not ranked.", None
     else:
         raise InputError(f"{ranked.note} --table and --report set any models side by side.")
 
     files: dict[str, Callable[[Path], object]] = {}
     if args.table:
-        files[args.table] = table(results, impacts=bool(args.impacts)).save
+        files[args.table] = table(
+            results, impacts="term" if args.by_term else bool(args.impacts)
+        ).save
     if args.report:
         if saved:
             facts = [fact for path in args.files for fact in file_facts("Saved result", path)]

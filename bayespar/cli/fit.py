@@ -10,14 +10,17 @@ from bayespar._design.calls import term_calls
 from bayespar._errors import InputError, collecting_warnings
 from bayespar._io import write_table
 from bayespar._report.findings import (
+    by_moments,
     by_unit,
     estimates,
     further,
     has_rates,
+    of_instruments,
     of_panel,
     risks_of,
     term_tables,
     tests_are_quick,
+    wald_tests,
     with_levels,
 )
 from bayespar._report.page import render
@@ -49,15 +52,18 @@ def run(args: Namespace) -> Answer:
     usual = tests_are_quick(model, patient=bool(args.report))
     tested = usual if args.diagnostics is None else args.diagnostics
     summary = estimates(model, result, args.alpha)
-    findings = further(model, result, args.alpha, tested)
-    findings |= of_panel(model, result, args.alpha, args.diagnostics is not False, args.horizon)
+    findings = {"wald_tests": wald_tests(result, args.wald)} if args.wald else {}
+    findings |= further(model, result, args.alpha, tested, complete=bool(args.json))
+    findings |= of_panel(
+        model, result, args.alpha, args.diagnostics is not False, args.horizon, bool(args.json)
+    )
     texts = [repr(summary)]
-    for name, finding in findings.items():
+    for finding in findings.values():
         if finding.shown is not None:
             texts.append(
                 f"{finding.title}\n{as_text(finding.shown)}\n{textwrap.fill(finding.note, 78)}"
             )
-        elif name in ("long_run_impacts", "impacts_by_horizon"):
+        elif finding.explained:
             texts.append(f"{finding.title}\n{textwrap.fill(finding.note, 78)}")
     if args.sample:
         texts.append("Priors\n" + repr(model.priors))
@@ -74,6 +80,8 @@ def run(args: Namespace) -> Answer:
         files[args.output] = lambda path: write_table(units, path)
     terms = term_tables(model, result, args.alpha) if args.json or args.term_effects else {}
     if args.term_effects:
+        if by_moments(result):
+            result._require_admissible()
         effects = pd.concat(
             {name: _by_level(t) for name, t in terms.items()}, names=["term", "level"]
         )
@@ -89,7 +97,7 @@ def run(args: Namespace) -> Answer:
         record |= (
             _of_posterior(model, summary.table) if args.sample else _of_fit(result, args.alpha)
         )
-        record |= {name: finding.table for name, finding in findings.items()}
+        record |= {name: own.table for name, own in (findings | of_instruments(result)).items()}
         record |= {"term_effects": terms} if terms else {}
         record |= {"facts": dict(summary.facts), "notes": summary.notes}
     return Answer("\n\n".join(texts), record, files, args.sample or result.converged)
@@ -106,8 +114,8 @@ def _by_level(table: pd.DataFrame) -> pd.DataFrame:
 
 def _of_fit(fit: Fit, alpha: float) -> dict[str, Any]:
     names = ("params", "bse", "llf", "aic", "bic", "nobs", "converged", "method", "cov_type")
-    interval = fit.conf_int(alpha)
-    return {name: getattr(fit, name) for name in names} | {
+    interval, absent = fit.conf_int(alpha), ("llf", "aic", "bic") * by_moments(fit)
+    return {name: None if name in absent else getattr(fit, name) for name in names} | {
         # The summary leaves out the tests that do not hold.
         "pvalues": fit.summary().table["p"],
         "lower": interval[0],

@@ -1,5 +1,6 @@
 """From files and flags to a table and weights whose ids match."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -19,20 +20,28 @@ from bayespar._weights.ids import locate, match
 from bayespar.cli.messages import say
 
 _RULES = {
-    "queen": "queen",
-    "rook": "rook",
+    "queen": "queen, queen:2 or queen:1-2",
+    "rook": "rook, rook:2 or rook:1-2",
     "knn": "knn:8",
     "earlier": "earlier:8",
-    "delaunay": "delaunay",
+    "delaunay": "delaunay, delaunay:2 or delaunay:1-2",
     "distance": "distance or distance:2.5",
     "grid": "grid:20x25 or grid:20x25:queen",
     "series": "series",
+    "border": "border",
+    "kernel": "kernel:2.5 or kernel:2.5:gaussian",
+    "kernel-knn": "kernel-knn:8 or kernel-knn:8:bisquare",
+    "block": "block:COLUMN",
 }
+_FILE_FIRST = ("border", "kernel", "kernel-knn", "block")
+"""A file of one of these names is read, and not taken for the rule."""
+_ORDERS = re.compile(r"(1-)?([1-9][0-9]{0,3})")
 READING = ("text", "missing", "decimal", "sep", "encoding", "header", "skip", "sheet", "layer")
 _OWN_FLAGS = {
     "file": ("values", "positions", "weights_encoding", "add_islands", "subset"),
     "queen": ("snap",),
     "rook": ("snap",),
+    "border": ("snap",),
     "knn": ("decay", "ties"),
     "earlier": ("decay", "times", "window"),
     "delaunay": ("ties",),
@@ -56,16 +65,51 @@ def refuse_flags(args: Namespace, names: Iterable[str], reason: str) -> None:
         raise InputError(f"{flag(next(iter(unused)))} {reason}.")
 
 
+def weights_sources(args: Namespace, names: Iterable[str]) -> dict[str, str]:
+    """The file or rule of each of these flags, or of each of its matrices, as "weights:near"."""
+    found = dict[str, str]()
+    for name, value in given(args, names).items():
+        parts = value if isinstance(value, dict) else {"": value}
+        found |= {name + f":{part}" * (len(parts) > 1): own for part, own in parts.items()}
+    return found
+
+
+def by_flag(found: dict[str, Weights]) -> dict[str, Weights | dict[str, Weights]]:
+    """Weights under the keys of `weights_sources`, as the library's arguments take them."""
+    several = dict[str, dict[str, Weights]]()
+    for key, weights in found.items():
+        name, _, part = key.partition(":")
+        several.setdefault(name, {})[part] = weights
+    return {name: parts.get("", parts) for name, parts in several.items()}
+
+
+def block_column(source: str) -> str | None:
+    """The column that a rule such as `block:region` reads."""
+    return source.partition(":")[2] or None if kind_of(source) == "block" else None
+
+
+def require_one_group(data: pd.DataFrame, units: pd.Index, source: str) -> None:
+    """Refuse a block rule whose column varies among the rows of a unit or an area."""
+    if (column := block_column(source)) is None:
+        return
+    counts = data[provide(data, column)].groupby(units.to_numpy()).nunique(dropna=False)
+    if len(mixed := counts.index[counts > 1]):
+        raise InputError(
+            f"{column} varies among the rows of {units.name} {examples(mixed, len(mixed))}. Give "
+            "each one group, or give the weights as a file."
+        )
+
+
 def kind_of(source: str) -> str:
     """The name of the rule that builds the weights, or "file"."""
     name = source.partition(":")[0].lower()
-    if name in _RULES:
+    if name in _RULES and not (name in _FILE_FIRST and Path(source).is_file()):
         return name
     if Path(source).suffix or Path(source).is_file():
         return "file"
     raise InputError(
         f"The weights {source!r} are neither a file nor a rule. Give a file such as a .gal or "
-        f".csv, or one of: {', '.join(_RULES.values())}."
+        f".csv, or one of: {'; '.join(_RULES.values())}."
     )
 
 
@@ -224,7 +268,7 @@ def _roles(formula: str, columns: pd.Index) -> tuple[str | None, set[str]]:
     parts = split_formula(formula)
     labels = {name for bar in parts.groups for level in bar.levels for name in level}
     labels |= {call.column for call in on_map(formula)}
-    for side in (parts.predictors, *(bar.effects.text for bar in parts.groups)):
+    for side in (parts.predictors, parts.instruments, *(bar.effects.text for bar in parts.groups)):
         labels |= used_as_labels(Side.parse(side, {*columns, *names_in(formula)}), ())
     return parts.response.strip("`"), {tidy(name).casefold() for name in labels}
 
@@ -272,6 +316,9 @@ def provide(data: pd.DataFrame, name: str) -> str:
 def build_weights(args: Namespace, source: str, data: Any) -> Weights:
     """The weights that a rule such as `knn:8` gives."""
     rule, _, detail = source.lower().partition(":")
+    if rule in ("queen", "rook", "delaunay") and (orders := _ORDERS.fullmatch(detail)):
+        first = build_weights(args, rule, data)
+        return first.higher_order(int(orders[2]), up_to=bool(orders[1]))
     if data is None and rule != "grid":
         raise InputError(f"{rule} weights are built from a table. Name the table too.")
     try:
@@ -282,7 +329,12 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
             number: Any = int(detail) if rule != "distance" else float(detail) if detail else None
             if number is not None and not number > 0:
                 raise ValueError
-        elif detail:
+        elif rule in ("kernel", "kernel-knn"):
+            size, _, shape = detail.partition(":")
+            number = float(size) if rule == "kernel" else int(size)
+            if not number > 0:
+                raise ValueError
+        elif bool(detail) != (rule == "block"):
             raise ValueError
     except ValueError:
         raise InputError(f"Cannot read the weights {source!r}. Write {_RULES[rule]}.") from None
@@ -290,8 +342,10 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         made = Weights.grid(rows, cols, moves or "rook") if detail else Weights.series(len(data))
         made = Weights(made.scaled("none"))
         return made if data is None else _by_position(made, data)
+    if column := block_column(source):
+        return Weights.block(data[provide(data, column)])
     shaped = bool(getattr(data, "active_geometry_name", None))
-    if rule in ("queen", "rook"):
+    if rule in ("queen", "rook", "border"):
         if not shaped:
             raise InputError(
                 f"{rule} weights need polygons, and the table has none. Use a .gpkg, .shp or "
@@ -300,6 +354,8 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         # Beside projected shapes, --geographic can only be about the columns of --coords.
         projected = data.crs is not None and data.crs.is_projected
         geographic = None if projected else args.geographic
+        if rule == "border":
+            return Weights.shared_border(data, snap=args.snap, geographic=geographic)
         return Weights.contiguity(data, rule, snap=args.snap, geographic=geographic)
     if not (shaped or args.coords):
         raise InputError(f"{rule} weights need places. Name two columns with --coords X,Y.")
@@ -309,6 +365,9 @@ def build_weights(args: Namespace, source: str, data: Any) -> Weights:
         return Weights.earlier(places, read_times(data, options.pop("times")), number, **options)
     if rule == "delaunay":
         return Weights.delaunay(places, **options)
+    if rule in ("kernel", "kernel-knn"):
+        options["bandwidth" if rule == "kernel" else "k"] = number
+        return Weights.kernel(places, kernel=shape or "triangular", **options)
     return (Weights.knn if rule == "knn" else Weights.distance)(places, number, **options)
 
 
@@ -390,7 +449,11 @@ def area_weights(
             else matched(args, file, source, table)
         )
     if file is None:
-        return build_weights(args, source, _area_table(args, data[own.notna()], own.dropna()))
+        rows, labels = data[own.notna()], own.dropna()
+        require_one_group(rows, labels, source)
+        if block_column(source):
+            return build_weights(args, source, rows.set_axis(labels)[~labels.duplicated()])
+        return build_weights(args, source, _area_table(args, rows, labels))
     if args.add_islands or args.subset:
         used = own.append(others).dropna().unique()
         ids = file.ids.append(used[match(file.ids, used) < 0])

@@ -43,6 +43,11 @@ _PHRASES = {
     "raise tune": "raise --tune",
     "load again with formula=": "run again with --formula",
     'missing="drop"': "--drop-missing",
+    "durbin=True": "--durbin",
+    'fit(method="gmm")': "--method gmm",
+    'predict(kind="change")': "`bayespar predict --kind change`",
+    "For the lags by another as well, add columns from weights.lag(...).": "",
+    "Pass durbin_weights=": "Give --durbin-weights",
     "dynamic=True": "--dynamic",
     "to dates with pandas.to_datetime(..., format=...), or to ordered categories": (
         "or to dates such as 2024-01-31"
@@ -61,6 +66,7 @@ _FLAGS = {
         *("threshold", "per_group", "covariance", "eigenvectors", "group_errors", "fixed"),
         *("trials", "errors", "weights", "order", "group_weights", "kind", "snap", "window"),
         *("effects", "absorb", "dynamic", "period_weights", "groups", "bandwidth", "horizon"),
+        *("durbin_weights", "neighbours"),
     )
 } | {"random_seed": "--seed"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""

@@ -13,11 +13,13 @@ from bayespar._areas import area_columns
 from bayespar._design.calls import on_map
 from bayespar._design.formula import split_formula, split_terms
 from bayespar._errors import InputError
+from bayespar._estimate.requirements import GMM
 from bayespar._io.names import NoColumnError
 from bayespar._spec.options import SPATIAL
 from bayespar._weights import Weights
 from bayespar._weights.ids import match
 from bayespar.cli.inputs import (
+    by_flag,
     coordinates,
     given,
     kind_of,
@@ -26,6 +28,7 @@ from bayespar.cli.inputs import (
     read_data,
     read_inputs,
     refuse_flags,
+    weights_sources,
 )
 from bayespar.cli.panels import period_weights, read_panel
 from bayespar.cli.parser import DURBIN_MODELS, MODELS
@@ -42,8 +45,13 @@ _OWN = dict.fromkeys(MODELS, (*_LATTICE, *_PANEL)) | {
         *("group_weights", "group_errors"),
     ),
 }
-_WEIGHTS = ("weights", "error_weights", "group_weights")
+_WEIGHTS = ("weights", "error_weights", "durbin_weights", "group_weights")
 _COLUMNS = ("case_weights", "trials", "order")
+_OF_COVARIANCES = {
+    "groups": ("cluster",),
+    "bandwidth": ("driscoll-kraay", "hac"),
+    "neighbours": ("hac",),
+}
 _SAMPLING = ("draws", "chains", "seed", "tune", "target_accept")
 
 
@@ -53,10 +61,13 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
     _check_flags(args, set(bases.values()))
     shared = given(args, ("scale",)) | {"priors": _priors(args)}
     shared["missing"] = _missing(args)
-    data, weights = _inputs(args, path, bases)
+    data, found = _inputs(args, path, bases)
+    weights = by_flag(found)
     provide_formula(data, args.formula)
     for column in [*(args.absorb or ()), *given(args, ("groups",)).values()]:
         provide(data, column)
+    if args.cov == "hac" and args.coords:
+        coordinates(args, data)
     shared |= {"id": args.id} if args.time else {}
     by_period = {"period_weights": period_weights(args)} if args.period_weights else {}
     models = {}
@@ -75,13 +86,14 @@ def build_models(args: Namespace, path: str) -> tuple[pd.DataFrame, dict[str, An
                 provide(data, options[key])
         if durbin := args.durbin or name in DURBIN_MODELS:
             options["durbin"] = True if durbin is True else split_terms(durbin, ",")
+            options |= {key: weights[key] for key in given(args, ("durbin_weights",))}
         if base == "dcar" or _has_dcar_term(args) or (base == "multilevel" and _needs_places(args)):
             if args.coords:
                 options["coords"] = tuple(coordinates(args, data).columns)
             elif base == "multilevel" and getattr(data, "active_geometry_name", None):
                 options["coords"] = data.geometry
             options |= given(args, ("geographic",))
-        links: Weights | None = weights.get("weights")
+        links = weights.get("weights")
         models[name] = getattr(bayespar, MODELS[base])(args.formula, data, links, **options)
     return data, models
 
@@ -90,7 +102,9 @@ def _inputs(
     args: Namespace, path: str, bases: Mapping[str, str]
 ) -> tuple[pd.DataFrame, dict[str, Weights]]:
     """A lag, spatial errors and Durbin terms link the rows. Fields alone link their areas."""
-    sources, columns = given(args, _WEIGHTS), area_columns(args.formula)
+    sources, columns = weights_sources(args, _WEIGHTS), area_columns(args.formula)
+    if columns and args.weights and "weights" not in sources:
+        raise InputError(f"A field on {columns[0]} takes one matrix. Give --weights once.")
     on_rows = args.durbin or any(name not in ("ols", "multilevel") for name in bases)
     if args.time:
         return read_panel(args, path, sources, () if on_rows else columns)
@@ -153,11 +167,18 @@ def _check_flags(args: Namespace, bases: set[str]) -> None:
         refuse_flags(args, ("effects", "dynamic", "period_weights"), reason)
     if not args.dynamic:
         refuse_flags(args, ("horizon",), "needs --dynamic")
-    for name, cov in (("groups", "cluster"), ("bandwidth", "driscoll-kraay")):
-        if args.cov != cov:
-            refuse_flags(args, (name,), f"needs --cov {cov}")
+    for name, covs in _OF_COVARIANCES.items():
+        if args.cov not in covs:
+            refuse_flags(args, (name,), f"needs --cov {' or '.join(covs)}")
+    if not (args.durbin or set(args.model) & DURBIN_MODELS.keys()):
+        refuse_flags(args, ("durbin_weights",), "needs --durbin, or a model such as durbin")
+    elif "multilevel" in bases:
+        refuse_flags(args, ("durbin_weights",), "does not apply to --model multilevel")
+    if args.method in GMM and getattr(args, "diagnostics", None):
+        raise InputError(f"--diagnostics needs a likelihood, which --method {args.method} lacks.")
     if args.sample:
         refuse_flags(args, ("cov", "fixed"), "is for maximum likelihood. Leave it or --sample out")
+        refuse_flags(args, ("wald",), "tests a fit, not a posterior. Leave it or --sample out")
     else:
         refuse_flags(args, _SAMPLING, "needs --sample")
         if args.method != "map":
@@ -207,7 +228,9 @@ def _priors(args: Namespace) -> Any:
 def estimate(args: Namespace, model: Any, data: pd.DataFrame) -> Any:
     """A fit, or with `--sample` a posterior."""
     if not args.sample:
-        options = given(args, ("cov", "method", "bandwidth"))
+        options = given(args, ("cov", "method", "bandwidth", "neighbours"))
+        if args.cov == "hac":
+            options |= given(args, ("geographic", "coords"))
         if args.groups:
             rows = model._design.read_rows(data, None)[0] if args.time else data
             options["groups"] = rows[args.groups]

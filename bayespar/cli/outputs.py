@@ -29,7 +29,7 @@ _SUFFIXES = {
     "term_effects": (".csv", ".tsv"),
 }
 _WEIGHTS_SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
-_INPUTS = ("data", "files", "saved", "weights", "error_weights", "group_weights")
+_INPUTS = ("data", "files", "saved", "weights", "error_weights", "durbin_weights", "group_weights")
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class Answer:
 def check_outputs(args: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
     given = [getattr(args, name, None) or [] for name in _INPUTS]
+    given = [list(own.values()) if isinstance(own, dict) else own for own in given]
     given.append([path for _, path in getattr(args, "period_weights", None) or ()])
     inputs = [Path(p).expanduser() for g in given for p in ([g] if isinstance(g, str) else g)]
     targets: list[Path] = []

@@ -36,7 +36,9 @@ def read_panel(
         else:
             if kinds[name] in ("grid", "series") or (file is not None and file.positional):
                 _require_one_order(data[args.id], source)
-            units = _units(args, data, placed=kinds[name] not in ("file", "grid", "series"))
+            placed = kinds[name] not in ("file", "grid", "series", "block")
+            units = _units(args, data, placed)
+            inputs.require_one_group(data, pd.Index(data[args.id]), source)
             weights = (
                 inputs.build_weights(args, source, units)
                 if file is None

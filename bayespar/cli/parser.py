@@ -2,6 +2,8 @@
 
 import argparse
 import difflib
+import os
+import re
 from datetime import timedelta
 from typing import Any, NoReturn
 
@@ -33,6 +35,9 @@ _EXAMPLES = {
       --model error --report crime.html
   bayespar fit sales.xlsx --formula "log(price) ~ area" --weights knn:8 --coords x,y \\
       --model lag --sample --save sales.nc
+  bayespar fit sales.gpkg --formula "price ~ area + [school ~ boundary]" --weights knn:8 \\
+      --method gmm --cov hac --bandwidth 2000 --wald "area = 0"
+  bayespar fit firms.gpkg --formula "y ~ x" --weights near=knn:8 --weights trade=trade.gal
   bayespar fit sids.gpkg --formula "deaths ~ offset(log(births))" --weights queen \\
       --model car --family poisson --output rates.gpkg
   bayespar fit areas.gpkg --formula "cases ~ x + offset(log(expected)) + bym2(area)" \\
@@ -67,6 +72,33 @@ class _Parser(argparse.ArgumentParser):
                 close = difflib.get_close_matches(name, flags, n=1)
                 self.error(f"There is no flag {name}" + (f". Try {close[0]}" if close else ""))
         return super().parse_known_args(args, namespace)
+
+
+class _WeightsFlag(argparse.Action):
+    """One source, where the last counts; or from repeated NAME=SOURCE, a dict of several."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
+    ) -> None:
+        text, before = str(values), getattr(namespace, self.dest)
+        # A file may have an equals sign in its name.
+        named = None if os.path.exists(text) else re.fullmatch(r"(\w[\w-]*)=(.+)", text)
+        if before is not None and isinstance(before, dict) != bool(named):
+            raise argparse.ArgumentError(self, "give each of several a name, as near=queen")
+        if named and named[1] in (before or ()):
+            raise argparse.ArgumentError(self, f"the name {named[1]} is given twice")
+        setattr(namespace, self.dest, (before or {}) | {named[1]: named[2]} if named else text)
+
+
+def _number(text: str) -> float:
+    try:
+        return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
 
 
 def _pair(text: str) -> list[str]:
@@ -161,14 +193,16 @@ class _Group:
 def _weights_flags(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "units and weights")
     add("--weights", "W", "a .gal, .gwt, .kwt, .mtx, .swm, .dbf, .mat, .dat, .txt or .csv file; "
-        "or queen, rook, knn:K, earlier:K, delaunay, "
-        "distance[:THRESHOLD], grid:ROWSxCOLS or series")  # fmt: skip
+        "or queen, rook or delaunay (queen:2 for the second order, queen:1-2 for both), border, "
+        "knn:K, earlier:K, distance[:THRESHOLD], kernel:BANDWIDTH[:SHAPE], kernel-knn:K[:SHAPE], "
+        "block:COL, grid:ROWSxCOLS or series. For several, repeat it as NAME=W",
+        action=_WeightsFlag)  # fmt: skip
     add("--id", "COL", "the column of ids (default: the one that the weights file names)")
     add("--coords", "X,Y", "the columns of coordinates (default: the shapes)", type=_pair)
     add("--geographic", None, "the coordinates are longitude and latitude")
     add("--planar", None, "they are not, whatever the CRS says", dest="geographic", const=False)
     add("--symmetric", None, "make every link go both ways")
-    add("--snap", "GAP", "queen, rook: polygons this far apart still meet", type=float)
+    add("--snap", "GAP", "queen, rook, border: polygons this far apart still meet", type=float)
     add("--decay", "D", "knn, earlier: the l-th neighbour's weight is D^(l-1)", type=float)
     add("--times", "COL", "earlier: the column of times, as numbers or dates such as 2024-01-31")
     add("--window", "SPAN", "earlier: how far back, as a number, or for dates 12h, 90d or 26w",
@@ -224,7 +258,13 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
         "zero_inflated_poisson or zero_inflated_negative_binomial")  # fmt: skip
     add("--censored", "LOW,HIGH", "columns or numbers that bound a missing count", type=_ends)
     add("--trials", "COL", "binomial: the column of totals, or a number")
-    add("--error-weights", "W", "sac: the weights of the errors, if they differ")
+    add(
+        "--error-weights",
+        "W",
+        "sac: the weights of the errors, if they differ",
+        action=_WeightsFlag,
+    )
+    add("--durbin-weights", "W", "the weights that lag the terms, if they differ")
     add("--directions", "K", "dcar: the number of sectors (default 2)", type=int)
     add("--rotation", "DEGREES", "dcar: where the first starts, from east", type=float)
     add("--region", "NAME", "dcar: full (default) or box")
@@ -253,8 +293,8 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add(
         "--method",
         "NAME",
-        "ml (default), reml, map, yu-de-jong-lee, ...; with --sample, nuts (default), exact or "
-        "laplace",
+        "ml (default), gmm, reml, map, yu-de-jong-lee, ...; with --sample, nuts (default), exact "
+        "or laplace",
     )
     add(
         "--fixed",
@@ -263,10 +303,15 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
         type=_held,
         action="append",
     )
-    add("--cov", "NAME", "standard errors: observed (default), expected, robust, cluster or "
-        "driscoll-kraay")  # fmt: skip
+    add("--cov", "NAME", "standard errors: observed (default), expected, robust, HC0 to HC3, "
+        "cluster, hac or driscoll-kraay")  # fmt: skip
     add("--groups", "COL", "cluster: the column of clusters (default: a panel's units)")
-    add("--bandwidth", "N", "driscoll-kraay: how many periods apart errors may depend", type=int)
+    add("--bandwidth", "H", "hac: how far apart errors may depend; driscoll-kraay: in periods",
+        type=_number)  # fmt: skip
+    add("--neighbours", "K", "hac: in place of --bandwidth, as far as the K nearest", type=int)
+    if not several:
+        add("--wald", "NULL", 'test a hypothesis such as "a = b, c = 0"; repeatable',
+            action="append")  # fmt: skip
     add("--priors", "NAME", "default or diffuse")
     add("--prior", "P", 'one prior, as "rho=Uniform(lower=0,upper=1)"; repeatable', action="append")
     _sampling_flags(add)
@@ -308,6 +353,7 @@ def _output_flags(parser: argparse.ArgumentParser, *names: str) -> None:
         add(flag, "FILE", help)
     if "table" in names:
         add("--impacts", None, "add the direct, indirect and total impacts to --table")
+        add("--by-term", None, "keep those impacts by term, where they would be by variable")
     if files:
         add("--overwrite", None, "replace outputs that exist (never an input)")
 
@@ -361,7 +407,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--threshold", "RATE", "counts: add the probability of a rate above this", type=float)
     add("--formula", "F", "the saved formula, to allow one that holds code")
     add("--case-weights", "COL", "the case weights of new units")
-    add("--error-weights", "W", "sac: the errors' weights, over old and new units")
+    add(
+        "--error-weights",
+        "W",
+        "sac: the errors' weights, over old and new units",
+        action=_WeightsFlag,
+    )
+    add("--durbin-weights", "W", "the weights that lag the terms, over old and new units")
     _output_flags(predict, "alpha", "units")
 
     for reader in (fit, compare, weights, predict):

@@ -9,10 +9,12 @@ import pandas as pd
 from bayespar._errors import InputError, warn
 from bayespar._io import write_table
 from bayespar._io.names import NoColumnError
+from bayespar._models.model import Model
 from bayespar._report.findings import has_rates, with_levels
 from bayespar._report.tables import as_text
 from bayespar._weights import Weights, align
 from bayespar._weights.ids import match
+from bayespar._weights.named import Named
 from bayespar.cli import inputs
 from bayespar.cli.inputs import given, provide, refuse_flags
 from bayespar.cli.messages import say
@@ -24,11 +26,17 @@ _SHOWN = 20
 
 
 def run(args: Namespace) -> Answer:
-    sources = given(args, ("weights", "error_weights"))
+    sources = inputs.weights_sources(args, ("weights", "error_weights", "durbin_weights"))
     kinds = inputs.kinds_of(args, sources)
     refuse_flags(args, ("add_islands", "subset"), "does not apply to predict. Leave it out")
     if args.data is None:
-        flags = (*inputs.READING, *sources, "id", "coords", "case_weights")
+        flags = (
+            *inputs.READING,
+            *(key.partition(":")[0] for key in sources),
+            "id",
+            "coords",
+            "case_weights",
+        )
         refuse_flags(args, flags, "needs a table of new units after the saved file")
     model, result = load_saved(args.saved, args.formula)
     if not has_rates(model):
@@ -40,26 +48,21 @@ def run(args: Namespace) -> Answer:
     require_shapes(args.output, places)
 
     options = given(args, ("kind", "case_weights", "threshold"))
-    for name, source in sources.items():
-        fitted = model._design.weights if name == "weights" else getattr(model._spec.options, name)
-        if fitted is None and name == "weights" and model.weights is not None:
-            raise InputError(
-                "The saved weights link areas, and a new row takes the effect of its own. Leave "
-                "--weights out. To predict in a new area, fit with weights that include it."
-            )
-        if fitted is None:
-            raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
-        if kinds[name] != "file" and panel is not None:
+    links = {}
+    for key, source in sources.items():
+        name, fitted = key.partition(":")[0], _fitted_weights(args, model, key)
+        if kinds[key] != "file" and panel is not None:
             raise InputError(
                 f"Later periods keep the fitted weights. Leave {inputs.flag(name)} out, or give "
                 "it a file of the later periods' links."
             )
-        if kinds[name] != "file":
-            options[name] = _extended(args, source, model._design.frame, fitted, data)
+        if kinds[key] != "file":
+            links[key] = _extended(args, source, model._design.frame, fitted, data)
             continue
-        options[name] = inputs.both_ways(args, inputs.read_weights(args, source))
-        if options[name].positional:
+        links[key] = inputs.both_ways(args, inputs.read_weights(args, source))
+        if links[key].positional:
             warn(f"{source} is matched by position: the fitted units, then the new rows.")
+    options |= inputs.by_flag(links)
     if args.coords and model._spec.options.coords not in (None, args.coords):
         options["coords"] = tuple(args.coords)
     table = model.predict(result, data, alpha=args.alpha, **options)
@@ -77,6 +80,27 @@ def run(args: Namespace) -> Answer:
         text += f" The mean squared error is {table.attrs['mspe']:.6g}."
     record = {"alpha": args.alpha, "mspe": table.attrs.get("mspe"), "predictions": table}
     return Answer(text, record, files)
+
+
+def _fitted_weights(args: Namespace, model: Model, key: str) -> Weights:
+    """The saved matrix that a key of `weights_sources` stands for."""
+    name, _, part = key.partition(":")
+    fitted = getattr(model._spec.options if name == "error_weights" else model._design, name)
+    if fitted is None and name == "weights" and model.weights is not None:
+        raise InputError(
+            "The saved weights link areas, and a new row takes the effect of its own. Leave "
+            "--weights out. To predict in a new area, fit with weights that include it."
+        )
+    if fitted is None:
+        raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
+    if not isinstance(fitted, Named):
+        if part:
+            raise InputError(f"The saved model has one matrix. Give {inputs.flag(name)} once.")
+        return fitted
+    if not part or set(getattr(args, name)) != set(fitted.parts):
+        each = " ".join(f"{inputs.flag(name)} {own}=W" for own in fitted.parts)
+        raise InputError(f"The saved model has several matrices. Give each by name: {each}.")
+    return fitted.parts[part]
 
 
 def _rows(args: Namespace, model: Any) -> pd.DataFrame:
@@ -114,9 +138,26 @@ def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     return data.drop(design.dropped)
 
 
+def _require_same(made: Weights, fitted: Weights, source: str, remedy: str) -> None:
+    if abs(align(made, fitted.ids).sparse - fitted.sparse).max() > 1e-9 * fitted.sparse.max():
+        raise InputError(
+            f"On the fitted units, {source} does not give the model's own weights. Repeat the "
+            f"weights' flags of the fit. Or: {remedy}"
+        )
+
+
 def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any) -> Weights:
     """A rule applied to old and new units together, if it gives the fitted weights on the old."""
     remedy = "Give --weights a file that covers the old and the new units."
+    if inputs.kind_of(source) == "block":
+        if (match(data.index, old.index) < 0).any():
+            raise InputError(
+                "The saved model does not keep the groups of its weights. Give a table of the "
+                f"fitted and the new rows together, with --id. Or: {remedy}"
+            )
+        made = inputs.build_weights(args, source, data)
+        _require_same(made.subset(fitted.ids), fitted, source, remedy)
+        return made
     if not getattr(old, "active_geometry_name", None):
         raise InputError(f"The saved model has no places for its units. {remedy}")
     if not getattr(data, "active_geometry_name", None):
@@ -139,12 +180,7 @@ def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any
             ]
         return inputs.both_ways(args, inputs.build_weights(plain, source, frame))
 
-    again = align(apply(old.geometry), fitted.ids).sparse
-    if abs(again - fitted.sparse).max() > 1e-9 * fitted.sparse.max():
-        raise InputError(
-            f"On the fitted units, {source} does not give the model's own weights. Repeat the "
-            f"weights' flags of the fit. Or: {remedy}"
-        )
+    _require_same(apply(old.geometry), fitted, source, remedy)
     new = data.geometry[match(old.index, data.index) < 0]
     if old.crs is not None and new.crs is not None:
         new = new.to_crs(old.crs)

@@ -4,11 +4,12 @@ import shlex
 from argparse import Namespace
 
 from bayespar._report.sources import Sources, file_facts
-from bayespar.cli.inputs import flag, given, kind_of
+from bayespar.cli.inputs import flag, given, kind_of, weights_sources
 
 _WEIGHTS = {
     "weights": "Weights",
     "error_weights": "Errors' weights",
+    "durbin_weights": "Durbin weights",
     "group_weights": "Groups' weights",
 }
 _BUILDING = (
@@ -29,7 +30,10 @@ def _typed(name: str, value: object) -> str:
 
 def sources_of(args: Namespace, path: str) -> Sources:
     """The table and the weights, each by its file or its rule."""
-    each = [(_WEIGHTS[name], source) for name, source in given(args, _WEIGHTS).items()]
+    each = []
+    for key, source in weights_sources(args, _WEIGHTS).items():
+        name, _, part = key.partition(":")
+        each.append((f"{_WEIGHTS[name]} {part}".strip(), source))
     each += [(f"Weights in {period}", source) for period, source in args.period_weights or ()]
     weights = []
     for label, source in each:

@@ -6,7 +6,7 @@ from pathlib import Path
 from bayespar._errors import InputError
 from bayespar._report.weights import describe_weights
 from bayespar._weights import Weights
-from bayespar.cli.inputs import read_inputs
+from bayespar.cli.inputs import read_inputs, weights_sources
 from bayespar.cli.outputs import Answer
 from bayespar.cli.panels import read_panel
 
@@ -14,7 +14,9 @@ _ONLY_WEIGHTS = (".gal", ".gwt", ".kwt", ".mtx", ".swm", ".mat", "")
 
 
 def run(args: Namespace) -> Answer:
-    table, source = (args.data, args.weights) if args.weights else (None, args.data)
+    if len(rules := list(weights_sources(args, ("weights",)).values())) > 1:
+        raise InputError("This command takes one matrix. Run it once for each.")
+    table, source = (args.data, rules[0]) if args.weights else (None, args.data)
     if source is None:
         raise InputError("Name a weights file, or a table and --weights.")
     try:

@@ -1,5 +1,6 @@
 """What the plots share: axes, colours, plain text, and the model behind a result."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
 from bayespar._models.results import uncertainty
 from bayespar._results.fit import Fit
+from bayespar._weights import Weights, as_weights
 from bayespar._weights.ids import locate
+from bayespar._weights.named import Named
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
@@ -53,6 +56,18 @@ def model_of(result: Any, model: Any) -> Any:
     if not hasattr(model, "_spec"):
         raise InputError("Give a fit, or a posterior together with its model, as model=.")
     return model
+
+
+def weights_named(own: Weights | None, given: object) -> Weights | None:
+    """A model's own weights, the one of them that `given` names, or else those given."""
+    if given is None:
+        return own
+    if isinstance(own, Named) and isinstance(given, str):
+        if given in own.parts:
+            return own.parts[given]
+        if not Path(given).suffix:
+            raise InputError(f"No matrix is named {given!r}. Use one of {examples(own.parts)}.")
+    return as_weights(given)
 
 
 def residuals_of(result: Any, model: Any) -> np.ndarray:

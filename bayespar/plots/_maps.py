@@ -11,7 +11,8 @@ from bayespar._errors import InputError
 from bayespar._precision.dcar import sectors
 from bayespar._results.fit import Fit
 from bayespar._spec.options import Options
-from bayespar._weights import Points, as_weights, bearings
+from bayespar._weights import Points, align, as_weights, bearings
+from bayespar._weights.named import Named
 from bayespar.plots._common import (
     MANY,
     axes,
@@ -21,6 +22,7 @@ from bayespar.plots._common import (
     period_name,
     plain,
     residuals_of,
+    weights_named,
 )
 from bayespar.plots._units import mapped, placed
 
@@ -190,6 +192,7 @@ def _links(ax: Any, start: np.ndarray, end: np.ndarray, **style: Any) -> None:
 def neighbours(
     source: Any,
     *,
+    weights: object = None,
     coords: Any = None,
     directions: int | None = None,
     rotation: float | None = None,
@@ -199,14 +202,18 @@ def neighbours(
 
     `source` is a model, a fit, or `Weights` with `coords`. The sectors are those of `DCAR`, in
     degrees anticlockwise from east. The default is the model's own, or else two.
-    Weights that change by period are those of the last.
+    Weights that change by period are those of the last. Several matrices are drawn as one, unless
+    `weights` names one of them. It may also be other `Weights` on the model's units.
     """
     model = source.model if isinstance(source, Fit) else source
     model = model if hasattr(model, "_spec") else None
-    weights = as_weights(source) if model is None else model.weights
-    if weights is None:
+    own = as_weights(source) if model is None else model.weights or model._design.durbin_weights
+    if (chosen := weights_named(own, weights)) is None:
         raise InputError("This model has no weights, so it has no neighbours to draw.")
-    weights, period = last_weights(weights)
+    together = ", ".join(chosen.parts) if isinstance(chosen, Named) else ""
+    weights, period = last_weights(chosen)
+    if weights.positional and own is not None and not own.positional:
+        weights = align(weights, last_weights(own)[0].ids)
     options = Options() if model is None else model._spec.options
     areas = None if model is None else areas_of(model._spec)
     shown, points, shapes = placed(model, coords, weights.ids, areas)
@@ -245,6 +252,8 @@ def neighbours(
         legend.set_title(f"Not drawn: {lost:,} of {weights.n:,} areas, which have no rows")
     elif period is not None:
         legend.set_title(f"Links in {plain(period_name(period))}")
+    elif together:
+        legend.set_title(f"Links in any of {plain(together)}")
     # A legend wider than a narrow panel would otherwise squeeze the map to nothing.
     legend.set_in_layout(ax.get_position().width > 0.4)
     for handle in legend.legend_handles:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtri
 
 from bayespar._analysis.horizons import Horizon
-from bayespar._errors import InputError
+from bayespar._errors import InputError, examples
 from bayespar._logdet.region import directions, largest
 from bayespar._models.results import uncertainty
 from bayespar._precision import Directional
@@ -77,20 +77,22 @@ def impacts(
     terms: Any = None,
     alpha: float = 0.05,
     horizon: Horizon = "short",
+    by: str = "term",
     ax: Any = None,
 ) -> Any:
     """The average direct, indirect and total impacts of `terms`, with 1 - alpha intervals.
 
+    With `by="variable"` they are those of `Model.impacts`, and `terms` names variables.
     In a dynamic panel, `horizon` is that of `Model.impacts`. A list, such as
     `[*range(11), "long"]`, draws their path: all three for one term, or the totals of several.
     """
     model = model_of(result, model)
-    table = model.impacts(result, alpha, horizon=horizon)
+    table = model.impacts(result, alpha, horizon=horizon, by=by)
     names = list(table.index.unique(-1))
     wanted = list(names if terms is None else [terms] if isinstance(terms, str) else terms)
     if not wanted or not set(wanted) <= set(names):
         known = f"Choose among {', '.join(names)}." if names else "Add a term to it."
-        raise InputError(f"The formula has no such terms with impacts. {known}")
+        raise InputError(f"The formula has no such {by}s with impacts. {known}")
     response = plain(model._design.response)
     if table.attrs["scale"] != "response":
         response += f" ({table.attrs['scale']} scale)"
@@ -107,7 +109,10 @@ def impacts(
         runs = {"short": "Short-run impact", "long": "Long-run impact"}
         what = runs.get(str(horizon), f"Impact at horizon {horizon}")
         ax.set_xlabel(f"{what if model._design.dynamic else 'Impact'} {label}")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    title = None
+    if shared := table.attrs.get("shared_variables"):
+        title = f"By term: no row is the whole effect of {plain(examples(shared, most=3))}"
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, title=title)
     return ax
 
 

@@ -9,7 +9,8 @@ from bayespar._areas import areas_of
 from bayespar._design.panel import stack
 from bayespar._errors import InputError
 from bayespar._results.fit import normal_quantile
-from bayespar._weights import Stacked, align, as_weights, scaled
+from bayespar._weights import Stacked, align, scaled
+from bayespar._weights.named import Named
 from bayespar.plots._common import (
     COLOURS,
     GUIDE,
@@ -21,6 +22,7 @@ from bayespar.plots._common import (
     model_of,
     plain,
     residuals_of,
+    weights_named,
 )
 from bayespar.plots._units import by_area, is_of_pairs
 
@@ -31,7 +33,8 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
     z is the centred residuals of a result, or any Series by id together with `weights`. Those are
     row-standardised; the default is the model's own W. n counts the units that have neighbours.
     If that W links areas, z is each area's sum of residuals over the root of its number of rows.
-    A panel has a point for each row, whose neighbours are those of its own period.
+    A panel has a point for each row, whose neighbours are those of its own period. Of several
+    matrices, the default is the links of any, and `weights` may name one.
     """
     raw = isinstance(result, pd.Series | np.ndarray | list)
     model = None if raw and model is None else model_of(result, model)
@@ -39,7 +42,10 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
         raise InputError("A Moran scatter needs neighbours. Pass weights=.")
     scale = model._design.scale if weights is None else "row"
     areas = areas_of(model._spec) if weights is None else None
-    weights = model.weights if weights is None else as_weights(weights)
+    weights = weights_named(None if model is None else model.weights, weights)
+    axis = "Its spatial lag"
+    if isinstance(weights, Named):
+        axis += f",\non the links of any of {plain(', '.join(weights.parts))}"
     name = (getattr(result, "name", None) or "Value") if raw else "Residual"
     if areas is not None and raw:
         z, averaged = by_area(result, model, areas)
@@ -83,7 +89,7 @@ def moran(result: Any, model: Any = None, *, weights: Any = None, ax: Any = None
     ax.plot(
         ends, lagged.mean() + slope * ends, color=COLOURS[1], label=f"Moran's I = {statistic:.3f}"
     )
-    ax.set(xlabel=f"{plain(name)}, centred", ylabel="Its spatial lag")
+    ax.set(xlabel=f"{plain(name)}, centred", ylabel=axis)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
@@ -97,7 +103,10 @@ def correlogram(
     approximation. `options`, such as `orders` and `directions`, go to `model.correlogram`.
     """
     z = normal_quantile(alpha)
-    table = model_of(result, model).correlogram(result, **options)
+    model = model_of(result, model)
+    if options.get("weights") is not None:
+        options["weights"] = weights_named(model.weights, options["weights"])
+    table = model.correlogram(result, **options)
     ax, lines = axes(ax), table.groupby("direction", sort=False)
     ax.use_sticky_edges, width = False, 0.5 / lines.ngroups
     for k, ((direction, rows), colour) in enumerate(
