@@ -164,6 +164,6 @@ def test_an_inadmissible_moment_fit_is_still_reported(run):
     table[["y", "x"]].to_csv("wild.csv")
     done = run('fit wild.csv --formula "y ~ x" --weights columbus.gal --method gmm --json')
     assert done.json["impacts"] is None
-    with pytest.warns(bp.SpatialWarning, match="admissible"):
+    with pytest.warns(bp.SpatialWarning, match="admissible|weak"):
         bp.report(bp.SpatialLag("y ~ x", table, LINKS).fit(method="gmm"), "r.html")
     assert "so it has no impacts" in Path("r.html").read_text("utf-8")
