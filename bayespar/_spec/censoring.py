@@ -16,7 +16,12 @@ def read_censored(given: object, family: str) -> tuple[Bound, Bound] | None:
     """The argument as two columns' names or numbers."""
     if given is None:
         return None
-    if family in ("gaussian", "bernoulli"):
+    if family == "tobit":
+        raise InputError(
+            'censored= is for counts. family="tobit" is censored below at 0. For a floor c write '
+            "I(y - c) before the ~, and for a ceiling c write I(c - y)."
+        )
+    if family in ("gaussian", "bernoulli", "probit", "student"):
         raise InputError(f'censored= is for counts, not family="{family}". Leave it out.')
     ends = list(given) if isinstance(given, tuple | list) else []
     if len(ends) != 2 or any(isinstance(e, bool) or not isinstance(e, str | Real) for e in ends):

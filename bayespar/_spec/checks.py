@@ -10,10 +10,11 @@ from bayespar._errors import InputError, examples, warn
 from bayespar._spec.censoring import check_bounds
 from bayespar._spec.effects import irregularity, require_estimable
 from bayespar._spec.errors import innermost
+from bayespar._spec.families import has_shocks
 from bayespar._spec.nesting import contains_columns
 from bayespar._spec.options import Options
 from bayespar._spec.priors import given_priors
-from bayespar._spec.responses import check_response
+from bayespar._spec.responses import check_response, check_shown
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Term
 
@@ -33,13 +34,18 @@ def checked_spec(design: Design, options: Options) -> Spec:
                 "Leave its term out, or add groups."
             )
         require_full_rank(grouping.z[seen], tuple(f"{own} | {name}" for own in grouping.names))
+    if has_shocks(options.family):
+        _require_filters_alone(design, options)
     _require_nested(design, options)
     spec = Spec.of(design, options)
     if spec.absorbed is not None:
         require_estimable(design, spec.dependence)
     if design.dynamic:
         _check_dynamic(spec)
-    if spec.family is not None:
+    if spec.shocks is not None:
+        check_shown(design, spec.shocks)
+        _require_whole_map(spec)
+    elif spec.family is not None:
         check_response(design, spec.family, spec.trials)
     if spec.censored.any():
         counts = spec.counts[spec.censored]
@@ -50,6 +56,31 @@ def checked_spec(design: Design, options: Options) -> Spec:
     given_priors(spec)
     _note_missing_slopes(spec)
     return spec
+
+
+def _require_filters_alone(design: Design, options: Options) -> None:
+    """Shocks pass through a lag and a filter of the errors, and nothing else is added to them."""
+    family = f'family="{options.family}"'
+    other = 'family="bernoulli"' if options.family == "probit" else 'family="gaussian"'
+    if design.groups or term_calls(design.formula) or options.effects or options.absorb:
+        raise InputError(
+            f"{family} takes no group effects, fields, smooths, effects= or absorb=. Write fixed "
+            f"effects as C(group) and curves as bs(x), or use {other}."
+        )
+    if options.errors not in ("iid", "sar"):
+        raise InputError(
+            f'{family} takes errors="iid" or "sar", not "{options.errors}". Use SpatialError, or '
+            f"{other}."
+        )
+
+
+def _require_whole_map(spec: Spec) -> None:
+    """A missing probit or tobit response is one more latent one. Student's has no such form."""
+    if spec.dependence.size and not (spec.complete or spec.augmented):
+        raise InputError(
+            'With a lag or spatial errors, family="student" cannot integrate a missing response '
+            'out. Use missing="drop", which cuts its links, or family="gaussian".'
+        )
 
 
 def _check_dynamic(spec: Spec) -> None:

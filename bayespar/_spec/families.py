@@ -1,19 +1,21 @@
-"""The distributions of counts and binary responses, as rows of one table.
+"""The distributions of responses that are not Gaussian, as rows of one table.
 
-With eta the linear predictor, each has the log-density
+With eta the linear predictor, each count or logit has the log-density
 
     constant + y eta - N b(eta + shift),
 
 where b is exp or log(1 + exp). Poisson has N = 1, and the binomial N = trials. The negative
 binomial, with variance mu + dispersion mu^2, has N = y + 1 / dispersion and shift log(dispersion).
 Zero inflation and censoring are sums of such densities: see `counts`.
+
+Probit, tobit and Student's family are linear models instead: see `Shocks`.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, expit, logit
+from scipy.special import digamma, erfcx, expit, log_ndtr, logit, ndtr, ndtri
 
 from bayespar._algebra.data import NUMPY, Functions, Numeric
 from bayespar._errors import InputError, choose
@@ -41,6 +43,8 @@ class Family:
     dispersed: bool = False
     has_trials: bool = False
     inflated: bool = False
+    measure: str = "probability"
+    """What its likelihood is. Only those of one kind can be compared."""
 
     @property
     def extra_names(self) -> list[str]:
@@ -147,6 +151,108 @@ def _rising_slope(y: np.ndarray, r: float) -> np.ndarray:
     return np.log1p(y / r) - y / r + y / (2 * r * total) + (r**-2.0 - total**-2.0) / 12
 
 
+@dataclass(frozen=True)
+class Shocks(Family):
+    """A z = eta + u, where u has the errors' filter and independent shocks, and y shows z.
+
+    The lag and the errors are those of a Gaussian model. The parameters end in `own_names`.
+    """
+
+    own_names: tuple[str, ...] = ()
+
+    def sigma2(self, params: np.ndarray) -> np.ndarray:
+        """The shocks' squared scale, from `params` (..., p)."""
+        return params[..., -len(self.own_names)] if self.own_names else np.ones(params.shape[:-1])
+
+    def rate(self, eta: Numeric) -> Numeric:
+        return eta
+
+    def predictor(self, rate: Numeric) -> Numeric:
+        return rate
+
+    def shocks(
+        self, rng: np.random.Generator, params: np.ndarray, shape: tuple[int, int]
+    ) -> np.ndarray:
+        """Draws of them, at one vector of parameters."""
+        return np.sqrt(self.sigma2(params)) * rng.standard_t(params[-1], shape)
+
+    def shown(self, latent: np.ndarray) -> np.ndarray:
+        """y, given z."""
+        return latent
+
+
+@dataclass(frozen=True)
+class Limited(Shocks):
+    """Normal shocks, and a z that is seen only in part. Alone, z_i is N(`mean`, `sd`^2)."""
+
+    def shocks(
+        self, rng: np.random.Generator, params: np.ndarray, shape: tuple[int, int]
+    ) -> np.ndarray:
+        return np.sqrt(self.sigma2(params)) * rng.standard_normal(shape)
+
+    def sides(self, y: np.ndarray) -> np.ndarray:
+        """1 where z is known only to be positive, -1 where only not to be, and 0 where it is y."""
+        raise NotImplementedError
+
+    def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """E[y]."""
+        raise NotImplementedError
+
+    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The derivative of E[y] in the mean."""
+        raise NotImplementedError
+
+    def log_density(self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        sides = self.sides(y)
+        density = -(((y - mean) / sd) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return np.where(sides, log_ndtr(sides * mean / sd), density)
+
+
+def inverse_mills(x: np.ndarray) -> np.ndarray:
+    """phi(x) / Phi(x)."""
+    return np.sqrt(2 / np.pi) / erfcx(-x / np.sqrt(2))
+
+
+@dataclass(frozen=True)
+class Probit(Limited):
+    """y = 1(z > 0). Nothing shows the scale of z, so sigma2 is 1."""
+
+    def rate(self, eta: Numeric) -> Numeric:
+        return ndtr(eta)
+
+    def predictor(self, rate: Numeric) -> Numeric:
+        return ndtri(rate)
+
+    def shown(self, latent: np.ndarray) -> np.ndarray:
+        return (latent > 0).astype(np.int64)
+
+    def sides(self, y: np.ndarray) -> np.ndarray:
+        return 2 * y - 1
+
+    def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return ndtr(mean / sd)
+
+    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.exp(-((mean / sd) ** 2) / 2) / (np.sqrt(2 * np.pi) * sd)
+
+
+@dataclass(frozen=True)
+class Tobit(Limited):
+    """y = max(z, 0). Its `rate` is the mean of z, since that of y needs sigma2 too."""
+
+    def shown(self, latent: np.ndarray) -> np.ndarray:
+        return np.maximum(latent, 0)
+
+    def sides(self, y: np.ndarray) -> np.ndarray:
+        return np.sign(y) - 1
+
+    def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return ndtr(mean / sd) * (mean + sd * inverse_mills(mean / sd))
+
+    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return ndtr(mean / sd)
+
+
 FAMILIES = {
     family.name: family
     for family in (
@@ -156,8 +262,16 @@ FAMILIES = {
         Family("zero_inflated_negative_binomial", "log", 1.0, dispersed=True, inflated=True),
         Family("binomial", "logit", 2.5, has_trials=True),
         Family("bernoulli", "logit", 2.5),
+        Probit("probit", "probit", 2.5),
+        Tobit("tobit", "latent", 1.0, measure="censored density", own_names=("sigma2",)),
+        Shocks("student", "identity", 1.0, measure="density", own_names=("sigma2", "nu")),
     )
 }
+
+
+def has_shocks(family: str) -> bool:
+    """Whether that is the name of a linear model with a `Family`."""
+    return isinstance(FAMILIES.get(family), Shocks)
 
 
 def check_family(family: object, trials: object) -> list[str]:

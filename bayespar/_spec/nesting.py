@@ -82,7 +82,10 @@ def contains(outer: Spec, inner: Spec) -> bool:
         if not any(_refines(own.codes, coarse.codes) for own in fine):
             return False
     ours, theirs = outer.family, inner.family
-    if ours is None or theirs is None:
+    if outer.shocks or inner.shocks:
+        # Normal shocks are the limit of Student's, on whose bound no ratio is chi-squared.
+        alike = ours is theirs
+    elif ours is None or theirs is None:
         alike = ours is theirs and _refines(outer.variance_of, inner.variance_of)
     else:
         alike = ours.link == theirs.link and ours.dispersed >= theirs.dispersed

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayespar._algebra.data import Data
 from bayespar._errors import InputError, examples
+from bayespar._spec.families import Probit
 from bayespar._spec.parameters import Defaults, Spatial
 from bayespar._spec.penalised import on_deviation
 from bayespar._spec.prior import Prior, as_prior, rounded
@@ -42,11 +43,17 @@ def given_priors(spec: Spec) -> dict[str, Prior]:
     return found
 
 
+def _has_link(spec: Spec) -> bool:
+    """Whether the coefficients have a scale of their own, and not that of the response."""
+    return spec.family is not None and (spec.shocks is None or isinstance(spec.shocks, Probit))
+
+
 def overall_level(spec: Spec) -> float:
     """About the intercept of a model with nothing else but the offset."""
     y, offset, family = spec.design.y[spec.seen], spec.design.offset[spec.seen], spec.family
-    if family is None:
+    if not _has_link(spec):
         return float((y - offset).mean())
+    assert family is not None
     y = spec.counts[spec.seen].typical
     if family.link == "log":
         return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset))
@@ -58,10 +65,13 @@ def resolve_priors(spec: Spec, noise: Callable[[], float]) -> Priors:
     """Every parameter's prior. `noise` estimates sigma2, if a default should need that."""
     design, given, level = spec.design, given_priors(spec), overall_level(spec)
     diffuse = isinstance(spec.options.priors, str) and spec.options.priors == "diffuse"
-    if spec.family is not None:
+    if spec.family is not None and _has_link(spec):
         defaults = Defaults(diffuse, rounded(level), _LEVEL, _SLOPE, spec.family.spread, noise)
     else:
         sd = spec.within(np.nan_to_num(design.y - design.offset))[spec.seen].std()
+        if spec.options.family == "tobit":
+            # The latent response varies far more than the few values that may lie above the floor.
+            sd /= np.sqrt(max(np.count_nonzero(design.y > 0), 1) / len(spec.seen))
         level = 0.0 if spec.absorbed else level
         # A lag scales the intercept by 1 - rho, so it may lie anywhere from 0 to twice the mean.
         spread = sd + (abs(level) if spec.lag else 0)

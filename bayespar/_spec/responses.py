@@ -8,7 +8,7 @@ from bayespar._design import Design
 from bayespar._design.design import require_column
 from bayespar._errors import InputError, examples
 from bayespar._spec.counts import Counts
-from bayespar._spec.families import Family
+from bayespar._spec.families import Family, Limited, Probit, Shocks
 
 
 def refuse(bad: np.ndarray, values: np.ndarray, ids: pd.Index, rule: str, remedy: str) -> None:
@@ -56,18 +56,44 @@ def check_response(design: Design, family: Family, trials: np.ndarray) -> None:
         refuse(design.y > trials, design.y, design.ids, f"{rule} at most its trials", remedy)
 
 
+def check_shown(design: Design, family: Shocks) -> None:
+    """Refuse responses that no latent one would show."""
+    y, rule = design.y, f'For family="{family.name}", {design.response} must be'
+    if isinstance(family, Probit):
+        if (design.case_weights != 1).any():
+            raise InputError(
+                'case_weights have no meaning for family="probit", whose shocks have variance 1. '
+                'For totals of successes, use family="binomial" with trials=.'
+            )
+        remedy = 'Recode it, or use family="binomial" with trials=.'
+        refuse(~np.isnan(y) & ~np.isin(y, (0, 1)), y, design.ids, f"{rule} 0 or 1", remedy)
+    elif isinstance(family, Limited):
+        remedy = "For a floor c write I(y - c) before the ~, and for a ceiling c write I(c - y)."
+        refuse(y < 0, y, design.ids, f"{rule} at least 0, where it is censored", remedy)
+
+
 def require_overlap(design: Design, seen: np.ndarray, counts: Counts, free: np.ndarray) -> None:
+    """`refuse_separation`, for counts."""
+    counts, used = counts[counts.trials > 0], seen[counts.trials > 0]
+    most = counts.trials if counts.family.link == "logit" else np.inf
+    refuse_separation(design, used, (counts.high == most).astype(float) - (counts.low == 0), free)
+
+
+def refuse_separation(
+    design: Design,
+    rows: np.ndarray,
+    side: np.ndarray,
+    free: np.ndarray,
+    remedy: str = 'use sample() or fit(method="map") with proper priors',
+) -> None:
     """Refuse data whose likelihood rises for ever along some of the `free` coefficients.
 
     Such a direction leaves eta alone wherever y is inside its range, and elsewhere moves it only
-    towards the end at which y lies. That is a linear programme.
+    towards the end at which y lies, which is its `side`. That is a linear programme.
     """
-    counts, used = counts[counts.trials > 0], seen[counts.trials > 0]
-    x = design.x[np.ix_(used, free)]
+    x = design.x[np.ix_(rows, free)]
     if not x.size:
         return
-    most = counts.trials if counts.family.link == "logit" else np.inf
-    side = (counts.high == most).astype(float) - (counts.low == 0)
     basis, triangle = np.linalg.qr(x)
     inside = np.linalg.qr(basis[side == 0], mode="r")
     directions = null_space(inside, 1e-9) if len(inside) else np.eye(x.shape[1])
@@ -83,5 +109,5 @@ def require_overlap(design: Design, seen: np.ndarray, counts: Counts, free: np.n
         raise InputError(
             f"Some values of {design.response} are predicted perfectly by {examples(names)} "
             "(separation, or a level with no events), so an estimate would be infinite. Merge or "
-            'remove those terms, or use sample() or fit(method="map") with proper priors.'
+            f"remove those terms, or {remedy}."
         )
