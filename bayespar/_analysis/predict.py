@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespar._analysis import normals
+from bayespar._analysis.expectations import expected_responses, kinds_of
 from bayespar._analysis.forecasts import Forecast
 from bayespar._analysis.lattice_rows import (
     changed_rows,
@@ -31,6 +32,10 @@ _OF_NEW_UNITS = ("weights", "error_weights", "coords", "case_weights")
 
 
 def _kinds(spec: Spec, has_data: bool) -> tuple[str, ...]:
+    if spec.shocks is not None:
+        return kinds_of(spec)
+    if spec.family is not None:
+        return ("change",)
     if spec.design.dynamic:
         return ("conditional", "mean") if has_data else ("fitted",)
     if spec.absorbed is not None:
@@ -42,7 +47,13 @@ def _kinds(spec: Spec, has_data: bool) -> tuple[str, ...]:
 
 
 def _check_options(spec: Spec, kind: str, has_data: bool, options: Mapping[str, object]) -> None:
-    choose("kind", kind, _kinds(spec, has_data) if spec.family is None else ["change"])
+    if spec.shocks is not None and kind in set(KINDS) - set(_kinds(spec, has_data)):
+        raise InputError(
+            f'kind="{kind}" is not available for family="{spec.options.family}". Use "mean" for '
+            "E[y], or simulate() for new responses. A posterior's posterior_predictive draws "
+            "each response given the others."
+        )
+    choose("kind", kind, _kinds(spec, has_data))
     own = {"error_weights": spec.options.error_weights, "coords": spec.options.points}
     for name in options:
         choose("option", name, _OF_NEW_UNITS)
@@ -67,7 +78,7 @@ def predict(
 ) -> pd.DataFrame:
     """`known` gives what the result says of the parameters; if asked, with t intervals."""
     spec, design = estimator.spec, estimator.spec.design
-    if spec.family is not None and kind != "change":
+    if spec.family is not None and spec.shocks is None and kind != "change":
         threshold, seed = options.pop("threshold", None), options.pop("random_seed", 0)
         if unknown := [*options, *["kind"] * (kind is not None)]:
             raise InputError(
@@ -85,6 +96,8 @@ def predict(
     kind = _kinds(spec, data is not None)[0] if kind is None else kind
     _check_options(spec, kind, data is not None, options)
     rows, ids = None if data is None else NewRows(data, id, **options), design.ids
+    if spec.shocks is not None:
+        return expected_responses(estimator, known(False), rows, kind, alpha)
     if rows is not None and design.dynamic:
         return _forecasts(spec, rows, known(False), kind, alpha)
     wider, chosen = None, np.arange(len(ids))
@@ -179,6 +192,11 @@ def held_out(
     design, units = spec.design, spec.seen[(hidden & ~spec.censored)[spec.seen]]
     if design.dynamic:
         raise InputError(str(leave_one_out_refusal(spec)))
+    if spec.shocks is not None:
+        raise InputError(
+            f'Cross-validation is not available for family="{spec.options.family}". Compare '
+            "posteriors by leave-one-out, with bayespar.compare."
+        )
     y, blind = design.y[units], spec.with_response(np.where(hidden, np.nan, design.y))
     if spec.family is not None:
         return held_out_counts(spec, blind, fitted(blind), units, alpha).set_axis(design.ids[units])

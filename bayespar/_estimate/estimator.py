@@ -11,7 +11,13 @@ import numpy as np
 
 from bayespar._errors import InputError
 from bayespar._estimate.maximise import Maximum, maximise, verified_starts
-from bayespar._likelihood import Likelihood, MarginalLikelihood, ReducedLikelihood, likelihood_of
+from bayespar._likelihood import (
+    AugmentedLikelihood,
+    Likelihood,
+    MarginalLikelihood,
+    ReducedLikelihood,
+    likelihood_of,
+)
 from bayespar._likelihood.base import Fixed
 from bayespar._likelihood.search import FINE
 from bayespar._precision.region import until_verified
@@ -112,6 +118,8 @@ class Estimator:
 
     def _noise(self) -> float:
         """sigma2, to set the scale of its prior. A lattice model needs no graph for that."""
+        if self.spec.shocks is not None:
+            return self.likelihood.scale() ** 2
         if isinstance(likelihood := self.likelihood, ReducedLikelihood):
             theta = likelihood.verified_peaks({}, None, 1.0, FINE)[0].theta
             return float(likelihood.at_theta(theta, {}, unbiased=False)[-1])
@@ -138,6 +146,10 @@ class Estimator:
         if isinstance(likelihood, ReducedLikelihood):
             params = likelihood.at_theta(likelihood.verified_peaks({}, priors, _TAILS)[0].theta, {})
             spec.verify_dynamics(params)
+        elif isinstance(likelihood, AugmentedLikelihood):
+            from bayespar._estimate.augmentation import pilot_centre
+
+            params = pilot_centre(likelihood, priors, _TAILS)
         else:
             # A count's likelihood may have no maximum, and a field's may lie on an edge.
             risky = spec.family is not None or any(not t.independent or t.curve for t in spec.terms)

@@ -23,7 +23,7 @@ from bayespar._estimate.panels import leave_one_out_refusal
 from bayespar._likelihood.pointwise import Pointwise
 from bayespar._spec.parameters import Parameter, Variance
 from bayespar._spec.priors import free_variables, variable_values
-from bayespar._spec.spec import FIELD, EffectVariable, Spec
+from bayespar._spec.spec import FIELD, LATENT, EffectVariable, Spec
 from bayespar._spec.terms import starts
 from bayespar._spec.variables import Priors, Variable
 
@@ -32,6 +32,9 @@ STORED_VALUES = 5_000_000
 JOINT_LIKELIHOOD = "joint_log_likelihood"
 NO_LOO = "no_leave_one_out"
 """The attribute that says why a posterior has no pointwise likelihood."""
+_NO_LATENT = (
+    "It needs the latent responses, which were too many to keep. Sample with fewer draws or chains."
+)
 _MISMATCH = "The result is of another model. Give a fit or a posterior of this one."
 
 Arrays = Mapping[str, np.ndarray]
@@ -85,7 +88,9 @@ def stack(spec: Spec, arrays: Arrays) -> np.ndarray:
 
 
 def stack_effects(spec: Spec, arrays: Arrays) -> np.ndarray:
-    """A count model's effects, with one row for each draw."""
+    """A count model's effects, or any latent responses that were kept, with a row for each draw."""
+    if spec.augmented and LATENT not in arrays:
+        return _side_by_side(arrays, {})
     return _side_by_side(arrays, {v.name: len(v.labels) for v in spec.effect_variables})
 
 
@@ -97,13 +102,19 @@ def pointwise_of(estimator: Estimator, arrays: Arrays) -> Pointwise:
 
 
 def _lacks_effects(spec: Spec, arrays: Arrays) -> bool:
-    return bool(spec.effect_variables) and not any(v.name in arrays for v in spec.effect_variables)
+    drawn = any(variable.name in arrays for variable in spec.effect_variables)
+    return bool(spec.terms and spec.effect_variables) and not drawn
+
+
+def _counts(spec: Spec) -> bool:
+    """Whether the responses are whole numbers."""
+    return spec.family is not None and spec.family.measure == "probability"
 
 
 def field_sums(spec: Spec) -> dict[str, list[EffectVariable]]:
     """The variables of which each BYM2 field is the sum."""
     found: dict[str, list[EffectVariable]] = {}
-    for variable in spec.effect_variables:
+    for variable in spec.effect_variables if spec.terms else ():
         if (term := spec.terms[variable.terms[0]]).mixing is not None:
             found.setdefault(term.name, []).append(variable)
     return found
@@ -135,7 +146,7 @@ def labels_of(values: Sequence[object]) -> np.ndarray:
 def _joined(spec: Spec, priors: Priors, arrays: Arrays) -> dict[str, np.ndarray]:
     """A count model's `effects`, `scales` and `partial_shares`: other variables, side by side."""
     called = any(t.grouping is None and t.name != FIELD for t in spec.terms)
-    if spec.family is None or called or _lacks_effects(spec, arrays):
+    if spec.family is None or spec.shocks or called or _lacks_effects(spec, arrays):
         return {}
     parts = [arrays["beta"], *(arrays[variable.name] for variable in spec.effect_variables)]
     found, params = {"effects": np.concatenate(parts, axis=2)}, stack(spec, arrays)
@@ -166,7 +177,7 @@ def pointwise_groups(
     densities = OnDemand(pointwise.log_density, spec.seen, shape)
     densities.guard = against_other_replicates if _is_dependent(spec) else None
     draw = partial(pointwise.replicates, seed=seed)
-    replicates = OnDemand(draw, spec.seen, shape, np.int64 if spec.family else float)
+    replicates = OnDemand(draw, spec.seen, shape, np.int64 if _counts(spec) else float)
     return {
         "log_likelihood": xr.Dataset({"y": densities.variable("unit")}, units),
         "posterior_predictive": xr.Dataset(
@@ -185,6 +196,11 @@ def log_prior(
 
 def _is_dependent(spec: Spec) -> bool:
     return bool(spec.all_terms or spec.region.size)
+
+
+def _cost(spec: Spec) -> int:
+    """That of a pointwise density, over the usual. Student's with neighbours is an integral."""
+    return 50 if spec.options.family == "student" and spec.region.size else 1
 
 
 def held_densities(spec: Spec, densities: xr.DataArray) -> xr.Variable:
@@ -215,7 +231,9 @@ def build_posterior(
     arrays = dict(sorted(found.values.items(), key=lambda item: item[0] != "beta"))
     axes = dict(zip(("chain", "draw"), map(np.arange, arrays["beta"].shape), strict=False))
     labels, dimensions = coordinates(spec, estimator.priors)
-    warnings = [*warnings, *convergence_warnings(found)]
+    # Each latent response is drawn afresh in every sweep, so the parameters are the slowest.
+    watched = {name: own for name, own in found.values.items() if name != LATENT}
+    warnings = [*warnings, *convergence_warnings(Draws(watched, found.stats))]
     joined, first = _joined(spec, estimator.priors, arrays), len(design.names)
     for variable in spec.effect_variables if joined else ():
         # Views, so that the effects are held once.
@@ -234,12 +252,12 @@ def build_posterior(
 
     for name in design.dynamic:
         joined[name] = arrays["beta"][..., design.names.index(name)]
-    refusal = leave_one_out_refusal(spec)
+    refusal = _NO_LATENT if spec.augmented and LATENT not in arrays else leave_one_out_refusal(spec)
     derived = {} if refusal else pointwise_groups(estimator, arrays, axes, seed)
-    if derived and derived["log_likelihood"]["y"].size <= STORED_VALUES:
+    if derived and derived["log_likelihood"]["y"].size <= STORED_VALUES / _cost(spec):
         derived["log_likelihood"]["y"] = held_densities(spec, derived["log_likelihood"]["y"])
     # ArviZ draws counts as counts only if they are integers.
-    y = design.y[spec.seen].astype(np.int64 if spec.family and not spec.censored.any() else float)
+    y = design.y[spec.seen].astype(np.int64 if _counts(spec) and not spec.censored.any() else float)
     groups = {
         "posterior": group(arrays | joined),
         "observed_data": xr.Dataset(

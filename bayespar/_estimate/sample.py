@@ -23,10 +23,10 @@ from bayespar._estimate.posterior import (
 from bayespar._estimate.requirements import require
 from bayespar._graph.model import Program, program
 from bayespar._graph.sampler import unconstrained_start
-from bayespar._likelihood import ReducedLikelihood
+from bayespar._likelihood import AugmentedLikelihood, ReducedLikelihood
 from bayespar._likelihood.widening import piled_draws
 from bayespar._precision.region import until_verified
-from bayespar._spec.priors import free_variables, variable_values
+from bayespar._spec.priors import start_data, variable_values
 from bayespar._spec.spec import Spec
 
 _MANY_EFFECTS = 1000
@@ -39,11 +39,7 @@ def posterior_program(estimator: Estimator, whole: bool = False) -> Program:
     (kind, values) = program(spec, form, priors, whole)
 
     def starting_at(params: np.ndarray) -> Program:
-        first, starts = variable_values(spec, priors, params), {}
-        for variable in free_variables(spec, priors):
-            shape = (-1,) if variable.dimension else ()
-            starts[f"{variable.name}.start"] = first[variable.name].reshape(shape)
-        return Program(kind, values | starts | data)
+        return Program(kind, values | start_data(spec, priors, params) | data)
 
     found = starting_at(centre)
     if form.turned and (parts := unconstrained_start(found)):
@@ -103,17 +99,22 @@ def sample(estimator: Estimator, method: str, settings: Settings) -> xr.DataTree
 
 
 def _by_nuts(estimator: Estimator, settings: Settings) -> tuple[Draws, list[str]]:
-    spec = estimator.spec
-    if spec.family is not None:
+    spec, likelihood = estimator.spec, estimator.likelihood
+    if spec.family is not None and spec.shocks is None:
         many = _has_many_effects(spec)
         accept = settings.target_accept or (0.7 if many else 0.9)
         settings = replace(
             settings, tune=settings.tune or (200 if many else 300), target_accept=accept
         )
-    found, verified = until_verified(
-        lambda: nuts.sample(posterior_program(estimator), settings),
-        lambda found: spec.verify(stack(spec, found.values)),
-    )
+
+    def attempt() -> Draws:
+        if isinstance(likelihood, AugmentedLikelihood):
+            from bayespar._estimate import augmentation
+
+            return augmentation.sample(likelihood, estimator.priors, estimator.centre, settings)
+        return nuts.sample(posterior_program(estimator), settings)
+
+    found, verified = until_verified(attempt, lambda found: spec.verify(stack(spec, found.values)))
     warnings = missed_modes(estimator, found)
     if not verified:
         warnings.append(

@@ -113,6 +113,11 @@ def observe(distribution: Distribution, data: Tensors, *parameters: Numeric) -> 
 class IntegratedForm(ResponseForm):
     """A likelihood that is one function of the parameters, whose data already hold y."""
 
+    @property
+    def title(self) -> str | None:
+        """What PyMC prints as the distribution of y, unless that is normal."""
+        return None
+
     def log_likelihood(self, values: Values, data: Tensors) -> Numeric:
         raise NotImplementedError
 
@@ -128,7 +133,7 @@ class _Responses(Distribution):
         self.form, self.names, self.data, self.ranks = form, names, data, [1] * len(names)
         self.likelihood: Likelihood = data.given("likelihood")
         spatial = self.likelihood is not None and self.likelihood.spec.region.size
-        self.name = "SpatialNormal" if spatial else "MultivariateNormal"
+        self.name = form.title or ("SpatialNormal" if spatial else "MultivariateNormal")
 
     def start(self, *parameters: Numeric) -> Numeric:
         if self.likelihood is None:
@@ -161,4 +166,4 @@ class _Responses(Distribution):
     def draw(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         spec = self.likelihood.spec
         params = spec.natural(dict(zip(self.names, parameters, strict=True)))
-        return spec.simulate(params, rng, 1)[0, spec.seen]
+        return 1.0 * spec.simulate(params, rng, 1)[0, spec.seen]

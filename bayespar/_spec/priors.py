@@ -71,7 +71,7 @@ def resolve_priors(spec: Spec, noise: Callable[[], float]) -> Priors:
         sd = spec.within(np.nan_to_num(design.y - design.offset))[spec.seen].std()
         if spec.options.family == "tobit":
             # The latent response varies far more than the few values that may lie above the floor.
-            sd /= np.sqrt(max(np.count_nonzero(design.y > 0), 1) / len(spec.seen))
+            sd /= np.sqrt(max(int(np.sum(design.y > 0)), 1) / len(spec.seen))
         level = 0.0 if spec.absorbed else level
         # A lag scales the intercept by 1 - rho, so it may lie anywhere from 0 to twice the mean.
         spread = sd + (abs(level) if spec.lag else 0)
@@ -98,6 +98,15 @@ def variable_values(spec: Spec, priors: Priors, params: np.ndarray) -> dict[str,
         each = parameter.domain(priors).to_variables(values[parameter.name], Data(parameter.data()))
         found |= {v.name: own for v, own in zip(parameter.variables(priors), each, strict=True)}
     return found | {"beta": params[..., spec.places["beta"]]}
+
+
+def start_data(spec: Spec, priors: Priors, params: np.ndarray) -> dict[str, np.ndarray]:
+    """The data from which a graph's free variables start at these parameters."""
+    first = variable_values(spec, priors, params)
+    return {
+        f"{variable.name}.start": first[variable.name].reshape((-1,) if variable.dimension else ())
+        for variable in free_variables(spec, priors)
+    }
 
 
 def within_priors(spec: Spec, priors: Priors, params: np.ndarray, scale: float) -> np.ndarray:
