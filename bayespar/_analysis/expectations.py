@@ -8,12 +8,12 @@ import pandas as pd
 from bayespar._analysis.lattice_rows import changed_rows, lattice_rows
 from bayespar._analysis.new_rows import NewRows
 from bayespar._analysis.predictors import LatticeRows, lattice_predictions
-from bayespar._analysis.response_scale import unit_variances
 from bayespar._analysis.uncertainty import COLUMNS, Sampled, Uncertainty
 from bayespar._errors import InputError, warn
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.lazy import unit_blocks
 from bayespar._likelihood.conditionals import LimitedPointwise
+from bayespar._likelihood.filters import unit_variances
 from bayespar._spec.families import Limited, Probit
 from bayespar._spec.spec import Spec
 

@@ -8,8 +8,7 @@ A term moves m and not s, so its effects are `response_slope` times those on m.
 
 import numpy as np
 
-from bayespar._logdet import factorise
-from bayespar._precision import Dependence
+from bayespar._likelihood.filters import unit_variances
 from bayespar._spec.families import Limited
 from bayespar._spec.spec import Spec
 
@@ -17,14 +16,6 @@ from bayespar._spec.spec import Spec
 def _family(spec: Spec) -> Limited:
     assert isinstance(spec.family, Limited)
     return spec.family
-
-
-def unit_variances(dependence: Dependence, theta: np.ndarray) -> np.ndarray:
-    """s^2 / sigma2, exactly, from the factors of the sparse precision."""
-    if not dependence.size:
-        return 1 / dependence.errors.diagonal
-    rows = np.arange(len(dependence.errors.diagonal))
-    return factorise(dependence.precision(theta), True).inverse_at(rows, rows, often=True)
 
 
 def latent_mean(spec: Spec, params: np.ndarray) -> np.ndarray:

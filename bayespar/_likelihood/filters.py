@@ -15,6 +15,8 @@ from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric, prefixed
 from bayespar._graph.model import log_jacobian
+from bayespar._logdet import factorise
+from bayespar._precision import Dependence
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import PrecisionForm, Values
 
@@ -61,6 +63,14 @@ class FilterForm:
             if part is not None:
                 total = total + log_jacobian(part, values, data.within(name))
         return total
+
+
+def unit_variances(dependence: Dependence, theta: np.ndarray) -> np.ndarray:
+    """Each z's variance over sigma2 under normal shocks, from the sparse precision's factors."""
+    if not dependence.size:
+        return 1 / dependence.errors.diagonal
+    rows = np.arange(len(dependence.errors.diagonal))
+    return factorise(dependence.precision(theta), True).inverse_at(rows, rows, often=True)
 
 
 class Links(NamedTuple):

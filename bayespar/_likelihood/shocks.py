@@ -20,7 +20,7 @@ from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood
 from bayespar._likelihood.conditionals import LimitedPointwise, StudentPointwise
-from bayespar._likelihood.filters import FilterForm, Filters
+from bayespar._likelihood.filters import FilterForm, Filters, unit_variances
 from bayespar._likelihood.pointwise import Pointwise
 from bayespar._likelihood.reduced import ReducedLikelihood
 from bayespar._precision import Dependence
@@ -140,6 +140,15 @@ class FilteredLikelihood(Likelihood):
         start[spec.places["beta"]], start[spec.spatial] = change @ level, 0
         return start
 
+    def residuals(self, params: np.ndarray) -> np.ndarray:
+        """Student's innovations; or y less its expectation given the terms."""
+        spec, dependence = self.spec, self.spec.dependence
+        y, eta, theta = spec.design.y, spec.trend(params), params[spec.spatial]
+        if not isinstance(self.family, Limited):
+            return dependence.innovations(theta, y, eta)
+        sd = np.sqrt(self.family.sigma2(params) * unit_variances(dependence, theta))
+        return y - self.family.expected(dependence.spread(theta, eta), sd)
+
     def pointwise(self, params: np.ndarray, effects: np.ndarray) -> Pointwise:
         kind = LimitedPointwise if isinstance(self.family, Limited) else StudentPointwise
         return kind(self.filters, params, effects)
@@ -225,10 +234,3 @@ class ShocksLikelihood(FilteredLikelihood):
         shared = {n: v for n, v in data.items() if n.startswith(("beta.", "standardised_size"))}
         form = replace(self.form, gaussian=gaussian)
         return form, self.data() | prefixed("gaussian", data) | shared
-
-    def residuals(self, params: np.ndarray) -> np.ndarray:
-        spec, y, eta = self.spec, self.spec.design.y, self.spec.trend(params)
-        if not isinstance(self.family, Limited):
-            return spec.dependence.innovations(params[spec.spatial], y, eta)
-        sd = np.sqrt(self.family.sigma2(params) / spec.dependence.errors.diagonal)
-        return y - self.family.expected(eta, sd)

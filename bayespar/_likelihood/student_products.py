@@ -38,10 +38,10 @@ def _panel(b: np.ndarray, e: np.ndarray, nu: float, level: float, d: float, step
 
 @jit(error_model="numpy")
 def _march(
-    b: np.ndarray, e: np.ndarray, nu: float, level: float, d: float, way: float, wanted: float
+    b: np.ndarray, e: np.ndarray, nu: float, level: float, start: float, way: float, wanted: float
 ) -> tuple[float, float]:
-    """The mass from d onwards, and the end: where it is `wanted`, or the rest is negligible."""
-    total = 0.0
+    """The mass one `way` from the start, and its end: where it is `wanted`, or is all there is."""
+    total, d = 0.0, start
     while True:
         # Factors that are falling go on falling, and each has a Mills ratio. The rest are below 1.
         curvature, falling, reach = 0.0, 1.0, np.inf
@@ -49,11 +49,10 @@ def _march(
             shock = e[j] + d * b[j]
             spread = nu + shock * shock
             curvature += b[j] * b[j] / spread
-            if (outward := way * b[j] * shock) > 0:
-                falling, reach = (
-                    min(falling * spread / nu, 1e300),
-                    min(reach, spread / (nu * outward)),
-                )
+            outward = way * b[j] * shock
+            if outward > 0:
+                falling = min(falling * spread / nu, 1e300)
+                reach = min(reach, spread / (nu * outward))
         if not math.exp(-(nu + 1) / 2 * math.log(falling) - level) * reach > _NEGLIGIBLE * total:
             return total, d
         step = way * min(_PANEL, math.sqrt(nu + 1) / 2) / math.sqrt((nu + 1) * curvature)
@@ -87,7 +86,8 @@ def integrate(
             start, level = 0.0, _log_product(b, e, nu, 0.0)
             at_zero = level
             for j in range(len(b)):
-                if b[j] and (height := _log_product(b, e, nu, -e[j] / b[j])) > level:
+                height = _log_product(b, e, nu, -e[j] / b[j]) if b[j] else -np.inf
+                if height > level:
                     start, level = -e[j] / b[j], height
             left = _march(b, e, nu, level, start, -1.0, np.inf)[0]
             total = left + _march(b, e, nu, level, start, 1.0, np.inf)[0]

@@ -1,7 +1,9 @@
 """Dense textbook forms of the probit, the tobit and Student's model, and data to try them on."""
 
+import json
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from scipy import stats
 
 import bayespar as bp
 
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 RESPONSES = {"probit": "chosen", "tobit": "spent", "student": "price"}
 DEPENDENCES = {
     "plain": {},
