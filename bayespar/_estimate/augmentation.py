@@ -62,7 +62,9 @@ class Chains:
         spec, (form, data) = likelihood.spec, likelihood.given_latent()
         kind, values = program(spec, form, priors)
         own = Program(kind, values | start_data(spec, priors, params) | data)
-        parts = [*unconstrained_start(own), spec.working(params)["beta"]]
+        slopes = np.asarray(data["lag_slopes"])
+        beta = spec.working(params)["beta"] + slopes @ params[spec.spatial[: slopes.shape[1]]]
+        parts = [*unconstrained_start(own), beta]
         self.graph = GradientGiven(own, list(map(len, parts)), "gram", WEIGHTS)
         x, self.gram = np.concatenate(parts), np.asarray(data["gram"])
         if not np.isfinite(self.graph(x, self.gram)[0]):
@@ -75,10 +77,10 @@ class Chains:
             filters.stacked.data,
             spec.hidden.astype(np.uint32),
             likelihood.hidden_sides,
-            -1 if likelihood.family.own_names else len(parts[-1]),
+            -1 if likelihood.family.own_names else len(beta),
         )
-        self.units = np.append(np.ones(len(x) - len(parts[-1])), 0 * parts[-1] + likelihood.scale())
-        self.errors = np.arange(spec.dependence.size)[len(spec.lag.filters) if spec.lag else 0 :]
+        self.units = np.append(np.ones(len(x) - len(beta)), 0 * beta + likelihood.scale())
+        self.errors = np.arange(spec.dependence.size)[slopes.shape[1] :]
         self.metric, columns = self._metric_at(x), filters.columns(z).T
         spreads = self.units * min(4 / np.sqrt(len(z)), 1)
         self.states = [

@@ -56,7 +56,9 @@ class GivenLatentForm(IntegratedForm):
     def standardise(
         self, z: Numeric, values: Values, data: Tensors
     ) -> tuple[dict[str, Numeric], Numeric]:
-        """z is beta's working value, so a change of the latent scale multiplies it."""
+        """z is beta's working value, plus what the lag takes from it: see `lag_slopes`."""
+        if (lag := self.filters.lag) is not None and lag.variable is not None:
+            z = z - pt.dot(data("lag_slopes", 2), values[lag.variable])
         return {"beta": pt.dot(z, data("beta.to_natural", 2))}, pt.zeros((), "float64")
 
 
@@ -192,14 +194,22 @@ class AugmentedLikelihood(FilteredLikelihood):
         z[self.spec.hidden] = self.scale() * self.hidden_sides
         return z
 
+    def lag_slopes(self) -> np.ndarray:
+        """Those of each lag of a tobit's z on the working columns, which straighten beta's ridge.
+
+        A probit's are 0, so that a change of the latent scale multiplies the sampler's beta.
+        """
+        spec, z = self.spec, self.first_latent() * bool(self.family.own_names)
+        lags = [matrix @ z for matrix in (spec.lag.filters if spec.lag else ())]
+        x = spec.design.x @ spec.coefficients.change
+        return np.linalg.lstsq(x, np.reshape(lags, (-1, len(z))).T)[0]
+
     def given_latent(self) -> tuple[GivenLatentForm, dict[str, object]]:
         """The form that the parameters' step takes, and its data at `first_latent`."""
         columns = self.filters.columns(self.first_latent())
         data = self.filters.jacobian_data(np.arange(len(columns)))
-        sizes = {"standardised_size": len(self.spec.design.names)}
-        return GivenLatentForm(self.filters.form), data | sizes | {
-            "gram": np.ravel(columns.T @ columns)
-        }
+        data |= {"lag_slopes": self.lag_slopes(), "gram": np.ravel(columns.T @ columns)}
+        return GivenLatentForm(self.filters.form), data
 
     def posterior(
         self, params: np.ndarray, priors: Priors

@@ -15,7 +15,6 @@ import pytensor.tensor as pt
 
 from bayespar._algebra.data import Numeric, prefixed
 from bayespar._design.rank import require_noise
-from bayespar._errors import InputError
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import ResponseForm
 from bayespar._likelihood.base import Fixed, IntegratedForm, Likelihood
@@ -27,7 +26,7 @@ from bayespar._precision import Dependence
 from bayespar._spec.families import Limited, Probit, Shocks, inverse_mills
 from bayespar._spec.prior import is_proper
 from bayespar._spec.priors import overall_level
-from bayespar._spec.responses import refuse_separation
+from bayespar._spec.responses import refuse_separation, require_uncensored
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Values
 from bayespar._spec.variables import Priors
@@ -109,6 +108,8 @@ class FilteredLikelihood(Likelihood):
     def _least_squares(self) -> tuple[float, np.ndarray]:
         """The shocks' scale from a regression of y on X and its lags, and each row's weight."""
         spec, design = self.spec, self.spec.design
+        if isinstance(self.family, Limited):
+            require_uncensored(design)
         y = np.where(np.isnan(design.y), np.nanmean(design.y), design.y)
         lags = [matrix @ y for matrix in (spec.lag.filters if spec.lag else ())]
         columns = np.column_stack([design.x @ spec.coefficients.change, *lags, y - design.offset])
@@ -213,11 +214,6 @@ class ShocksLikelihood(FilteredLikelihood):
     def starts(self, fixed: Fixed, priors: Priors | None) -> list[np.ndarray]:
         """Student's model starts from the peaks of a Gaussian one that discounts outliers."""
         if isinstance(self.family, Limited):
-            if priors is None and not (self.sides == 0).any() and self.family.own_names:
-                raise InputError(
-                    f"{self.spec.design.response} is 0 everywhere, so a tobit has nothing to fit. "
-                    "Use a response that is sometimes positive."
-                )
             remedy = 'use sample() or fit(method="map") with proper priors'
             return [self.flat_start(fixed, priors, remedy)]
         gaussian = self._gaussian(self.spec.design.y, self._least_squares[1])

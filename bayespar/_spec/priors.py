@@ -10,6 +10,7 @@ from bayespar._spec.families import Probit
 from bayespar._spec.parameters import Defaults, Spatial
 from bayespar._spec.penalised import on_deviation
 from bayespar._spec.prior import Prior, as_prior, rounded
+from bayespar._spec.responses import require_uncensored
 from bayespar._spec.spec import Spec
 from bayespar._spec.variables import MIXING, Priors, Variable
 
@@ -70,8 +71,9 @@ def resolve_priors(spec: Spec, noise: Callable[[], float]) -> Priors:
     else:
         sd = spec.within(np.nan_to_num(design.y - design.offset))[spec.seen].std()
         if spec.options.family == "tobit":
+            require_uncensored(design)
             # The latent response varies far more than the few values that may lie above the floor.
-            sd /= np.sqrt(max(int(np.sum(design.y > 0)), 1) / len(spec.seen))
+            sd /= np.sqrt(np.sum(design.y > 0) / len(spec.seen))
         level = 0.0 if spec.absorbed else level
         # A lag scales the intercept by 1 - rho, so it may lie anywhere from 0 to twice the mean.
         spread = sd + (abs(level) if spec.lag else 0)

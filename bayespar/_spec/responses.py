@@ -72,6 +72,14 @@ def check_shown(design: Design, family: Shocks) -> None:
         refuse(y < 0, y, design.ids, f"{rule} at least 0, where it is censored", remedy)
 
 
+def require_uncensored(design: Design) -> None:
+    if not (design.y > 0).any():
+        raise InputError(
+            f"{design.response} is 0 everywhere, so a tobit has nothing to fit. Use a response "
+            "that is sometimes positive."
+        )
+
+
 def require_overlap(design: Design, seen: np.ndarray, counts: Counts, free: np.ndarray) -> None:
     """`refuse_separation`, for counts."""
     counts, used = counts[counts.trials > 0], seen[counts.trials > 0]

@@ -120,9 +120,14 @@ def test_a_probit_with_priors_an_offset_and_a_missing_response_has_the_exact_pos
     assert list(predicted.index) == [data.index[3]]
     assert predicted["mean"].iloc[0] == pytest.approx((z[kept, 3] > 0).mean(), abs=0.03)
     with collecting_warnings():
-        scores = bp.loo(posterior).elpd_i.to_numpy()
+        scores = bp.loo(posterior)
     exact = kept.sum() / (kept.sum() + (~agrees).sum(axis=0))
-    np.testing.assert_allclose(scores, np.log(exact[~np.isnan(y)]), atol=0.15)
+    # Where Pareto's k is high, loo itself warns that it is rough.
+    trusted = (scores.pareto_k <= scores.good_k).to_numpy()
+    assert trusted.sum() >= 5
+    np.testing.assert_allclose(
+        scores.elpd_i[trusted], np.log(exact[~np.isnan(y)])[trusted], atol=0.1
+    )
 
 
 def by_importance(log_density, draws, rng, count=20_000):
@@ -183,6 +188,14 @@ def test_a_posterior_has_the_usual_groups_and_follows_its_seed(family):
         y = DATA[RESPONSES[family]].loc[latent["latent_unit"].to_numpy()]
         assert ((latent > 0) == (y > 0).to_numpy()).all()
         assert len(y) == (len(DATA) if family == "probit" else (DATA["spent"] == 0).sum())
+
+
+def test_a_tobit_far_above_its_floor_has_the_gaussian_posterior():
+    data, priors = DATA.assign(spent=DATA["price"] + 1e4), {"priors": "diffuse"}
+    found = model_of("tobit", "lag", data, **priors).sample(500, **QUIET).posterior["rho"]
+    gaussian = bp.SpatialLag("spent ~ x + offset(known)", data, WEIGHTS, **priors)
+    exact = gaussian.sample(10_000, method="exact", **QUIET).posterior["rho"].to_numpy()
+    assert_moments(found.to_numpy(), {"mean": exact.mean(), "sd": exact.std()})
 
 
 def test_short_chains_are_warned_of():

@@ -76,6 +76,12 @@ def test_methods_of_other_families(family):
             call()
 
 
+@pytest.mark.parametrize(("dependence", "method"), [("plain", "fit"), ("lag", "sample")])
+def test_a_tobit_needs_a_positive_response(dependence, method):
+    with pytest.raises(bp.InputError, match="0 everywhere"):
+        getattr(model_of("tobit", dependence, DATA.assign(spent=0)), method)()
+
+
 def test_nu_must_be_positive():
     with pytest.raises(bp.InputError, match="degrees of freedom"):
         model_of("student", "plain").fit(fixed={"nu": 0})
