@@ -14,6 +14,7 @@ nav:
       - disease-mapping.md
   - Results:
       - fitting.md
+      - instruments.md
       - laplace.md
       - priors.md
       - inference.md
@@ -25,6 +26,7 @@ nav:
       - files.md
       - weights-files.md
       - command-line.md
+      - tables.md
       - saved-format.md
   - Reference:
       - api.md

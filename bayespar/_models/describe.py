@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from bayespar._design.calls import on_map
+from bayespar._design.calls import on_map, term_calls
 from bayespar._errors import examples
 from bayespar._spec.effects import UNIT_VARIANCE
 from bayespar._spec.options import SERIES
 from bayespar._spec.spec import Spec
 from bayespar._weights import Stacked, Weights
+from bayespar._weights.named import Named
 
 _GAUSSIAN = {
     "iid": "Linear model",
@@ -23,13 +24,63 @@ _LATENT = {
     "car": "Latent CAR field",
     "dcar": "Latent directional CAR field",
 }
-
+_DURBIN = {
+    (False, "iid"): "Spatially lagged X model (SLX)",
+    (False, "sar"): "Spatial Durbin error model",
+    (True, "iid"): "Spatial Durbin model",
+    (True, "sar"): "General nesting spatial model",
+}
+_FAMILIES = {
+    "poisson": "Poisson",
+    "negative_binomial": "Negative binomial",
+    "zero_inflated_poisson": "Zero-inflated Poisson",
+    "zero_inflated_negative_binomial": "Zero-inflated negative binomial",
+    "binomial": "Binomial logistic",
+    "bernoulli": "Logistic",
+}
+_FIELDS = {"sar": "SAR", "car": "CAR", "dcar": "directional CAR"}
+_WITHIN = {
+    "lag": "a spatial lag",
+    "sar": "spatial errors",
+    "car": "CAR errors",
+    "simar": "SIMAR errors",
+    "ar1": "AR(1) errors",
+    "ma1": "MA(1) errors",
+    "random_walk": "random-walk errors",
+}
 
 _EFFECTS = {"random": "random", "kkp": "random, and dependent as the errors are (KKP)"}
 _REMOVALS = {"contrasts": "fixed, by Lee and Yu's transformation", "direct": "fixed, absorbed"}
 
 
+def name(spec: Spec) -> str:
+    """What a reader would call the model."""
+    options, durbin = spec.options, bool(spec.design.lagged)
+    effects = bool(spec.design.groups or term_calls(spec.design.formula))
+    with_: list[str] = []
+    if options.family in _FAMILIES:
+        text = f"{_FAMILIES[options.family]} {'mixed model' if effects else 'regression'}"
+        with_ += [f"a latent {_FIELDS[options.errors]} field"] if options.errors != "iid" else []
+    elif options.within_groups:
+        text, own = "Multilevel model", "lag" if options.lag else options.errors
+        with_ += [f"{_WITHIN[own]} within groups"] if own != "iid" else []
+    elif durbin and (options.lag, options.errors) in _DURBIN:
+        text, durbin = _DURBIN[options.lag, options.errors], False
+        with_ += ["random effects"] * effects
+    elif options.lag or options.errors != "iid":
+        text = (_LAGGED if options.lag else _GAUSSIAN)[options.errors]
+        with_ += ["random effects"] * effects
+    else:
+        text = "Linear mixed model" if effects else "Linear model"
+    if options.family in ("probit", "tobit"):
+        text = text.replace("Linear ", "").replace("model", f"{options.family} model")
+    with_ += ["Durbin terms"] * durbin + ["Student-t shocks"] * (options.family == "student")
+    text = text[0].upper() + text[1:] + f" with {' and '.join(with_)}" * bool(with_)
+    return text + f", {'dynamic ' * bool(spec.design.dynamic)}panel" * bool(spec.design.panel)
+
+
 def title(spec: Spec) -> str:
+    """What a saved posterior is matched to its model by, so it cannot change. People see `name`."""
     if spec.design.panel is None:
         return _of_one_period(spec)
     return f"{_of_one_period(spec)}, {'dynamic ' * bool(spec.design.dynamic)}panel"
@@ -51,6 +102,16 @@ def _links(weights: Weights, scale: str | None) -> str:
     return text
 
 
+def _weights_facts(label: str, weights: Weights | None, scale: str | None) -> list[tuple[str, str]]:
+    if isinstance(weights, Named):
+        each = ((name, _weights_facts(label, part, scale)) for name, part in weights.parts.items())
+        return [(label, f"{name}: {own[0][1]}") for name, own in each]
+    if isinstance(weights, Stacked) and weights.single is None:
+        return [(label, f"{_links(weights, scale)}; {len(weights.blocks)} maps in all the periods")]
+    weights = weights.single if isinstance(weights, Stacked) else weights
+    return [] if weights is None else [(label, _links(weights, scale))]
+
+
 def facts(spec: Spec) -> list[tuple[str, str]]:
     design, options = spec.design, spec.options
     units = f"{len(design.y):,}"
@@ -61,15 +122,11 @@ def facts(spec: Spec) -> list[tuple[str, str]]:
         names = design.names[design.unlagged.shape[1] :][: len(design.lagged)]
         found.insert(1, ("Durbin terms", ", ".join(names)))
     found += _panel_facts(spec)
-    weights = options.unit_weights if design.weights is None else design.weights
-    if isinstance(weights, Stacked) and weights.single is None:
-        own = f"{_links(weights, design.scale)}; {len(weights.blocks)} maps in all the periods"
-        found.append(("Weights", own))
-    elif weights is not None:
-        weights = weights.single or weights if isinstance(weights, Stacked) else weights
-        on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
-        scale = None if on_graph and design.weights is None else design.scale
-        found.append(("Weights", _links(weights, scale)))
+    on_graph = all(call.kind in ("icar", "bym2", "leroux") for call in on_map(design.formula))
+    scale = None if on_graph and design.weights is None else design.scale
+    found += _weights_facts("Weights", design.weights or options.unit_weights, scale)
+    found += _weights_facts("Error weights", options.error_weights, design.scale)
+    found += _weights_facts("Durbin weights", design.durbin_weights, design.scale)
     if cut := options.links_cut:
         given = cut + (0 if design.weights is None else design.weights.sparse.nnz)
         found.append(("Links cut", f"{cut:,} of the {given:,} given, which join different groups"))

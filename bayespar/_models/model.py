@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayespar._analysis import effects, risks
+from bayespar._analysis.by_variable import by_variable
 from bayespar._analysis.horizons import Horizon, impacts_at
 from bayespar._analysis.panel_tests import panel_tests
 from bayespar._analysis.predict import predict
@@ -23,7 +24,10 @@ from bayespar._analysis.sensitivity import sensitivity
 from bayespar._analysis.uncertainty import Sampled
 from bayespar._columns import as_table
 from bayespar._design import Design
-from bayespar._errors import InputError, require_count, warn
+from bayespar._design.design import unit_ids
+from bayespar._errors import InputError, choose, require_count, warn
+from bayespar._estimate.clustered import read_groups
+from bayespar._estimate.cov_options import CovOptions, Table
 from bayespar._estimate.estimator import Estimator
 from bayespar._estimate.fit import YU_DE_JONG_LEE, estimate
 from bayespar._estimate.nuts import Seed, Settings
@@ -42,7 +46,7 @@ from bayespar._models.results import (
 )
 from bayespar._models.saving import save
 from bayespar._progress import showing
-from bayespar._results.assumptions import for_result
+from bayespar._results.assumptions import for_result, refuse_moments
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar._spec.censoring import read_censored
 from bayespar._spec.checks import checked_spec
@@ -63,6 +67,7 @@ class Model:
     """
 
     __module__ = "bayespar"
+    _table: Table | None = None
 
     def __init__(
         self,
@@ -95,6 +100,7 @@ class Model:
         absorb: str | Sequence[str] | None = None,
         dynamic: bool = False,
         period_weights: Mapping[object, object] | None = None,
+        durbin_weights: object = None,
     ) -> None:
         """Match the rows of `data` to `weights` by id, and evaluate the formula.
 
@@ -104,7 +110,8 @@ class Model:
             Such as `"log(y) ~ x + C(g) + offset(z) + car(area)"`, in formulaic's language.
         weights
             `Weights`, a matrix, or a libpysal `Graph` or `W`. A lag, spatial errors and `durbin`
-            need one row for each of its units. A field takes any number, or none.
+            need one row for each of its units. A field takes any number, or none. A dict such as
+            `{"near": w1, "trade": w2}` gives a lag or "sar" errors `rho[near]` and `rho[trade]`.
         family
             "gaussian", "poisson", "negative_binomial", "binomial", "bernoulli",
             "zero_inflated_poisson" or "zero_inflated_negative_binomial". With all but the first,
@@ -156,6 +163,8 @@ class Model:
             Whether to add y and W y of the period before, as `rho_time` and `rho_space_time`.
         period_weights
             In place of `weights`, a dict of each period's.
+        durbin_weights
+            Other weights by which `durbin` lags the terms.
         """
         data = as_table(data)
         options = Options(family, trials, priors, logdet, lag, errors, covariance=covariance)
@@ -178,13 +187,17 @@ class Model:
             id=id,
             scale=scale,
             durbin=durbin,
+            durbin_weights=durbin_weights,
             case_weights=case_weights,
         )
         options = arguments.with_places(design, options, data, id, coords, geographic, panel)
         if error_weights is not None:
             others = arguments.matched_error_weights(error_weights, design, data, id, panel)
             options = replace(options, error_weights=others)
+        arguments.require_use_of_several(design, options)
         self._estimator = Estimator(checked_spec(design, options))
+        # pandas copies on write, so this costs nothing, and later changes do not reach it.
+        self._table = Table(data.copy(deep=False), panel.pairs if panel else unit_ids(data, id))
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
@@ -198,7 +211,9 @@ class Model:
         return self._of(self._spec.with_response(y))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "pymc"}
+        return {
+            name: value for name, value in self.__dict__.items() if name not in ("pymc", "_table")
+        }
 
     @property
     def _spec(self) -> Spec:
@@ -207,6 +222,10 @@ class Model:
     @property
     def _design(self) -> Design:
         return self._spec.design
+
+    @property
+    def _name(self) -> str:
+        return describe.name(self._spec)
 
     @property
     def _title(self) -> str:
@@ -223,7 +242,7 @@ class Model:
         return describe.facts(self._spec)
 
     def __repr__(self) -> str:
-        return "\n".join([self._title, *(f"  {label}: {text}" for label, text in self._facts())])
+        return "\n".join([self._name, *(f"  {label}: {text}" for label, text in self._facts())])
 
     @property
     def formula(self) -> str:
@@ -264,7 +283,10 @@ class Model:
         method: str = "ml",
         fixed: Given | None = None,
         groups: str | ArrayLike | None = None,
-        bandwidth: int | None = None,
+        bandwidth: float | None = None,
+        neighbours: int | None = None,
+        coords: object = None,
+        geographic: bool | None = None,
     ) -> Fit:
         """argmax log p(y | parameters), by PyTensor's optimiser on the model's graph.
 
@@ -277,10 +299,16 @@ class Model:
         `cov="cluster"` allows any dependence within `groups`: a column, or a Series by id, and by
         default a panel's units. "driscoll-kraay" allows any within a period, and between periods
         up to `bandwidth` apart. `method="yu-de-jong-lee"` corrects a dynamic panel's direct fit.
+
+        `method="gmm"` is two-stage least squares for a lag and for `[x ~ z]`, and moments for
+        spatial errors. It has no likelihood. Without spatial errors it takes, as `OLS` does,
+        `cov="HC0"` to "HC3", and "hac" for any dependence between places at `coords` that are
+        within `bandwidth`, or among the nearest `neighbours`. If `geographic`, that is kilometres.
         """
+        options = CovOptions(cov, groups, bandwidth, neighbours, coords, geographic, self._table)
         with self._estimator.working():
             known = as_fixed(self._spec, fixed)
-            found = estimate(self._estimator, method, cov, known, groups, bandwidth)
+            found = estimate(self._estimator, method, options, known)
         for warning in found.warnings:
             warn(warning)
         return Fit(self, found, method, "expected" if method == YU_DE_JONG_LEE else cov)
@@ -372,7 +400,8 @@ class Model:
         id
             The column of `data` that holds the ids. The default is the model's own, or the index.
         options
-            `error_weights`, `coords` and `case_weights` for new units, where the model has them.
+            `error_weights`, `durbin_weights`, `coords` and `case_weights` for new units, where the
+            model has them.
             A count family takes `threshold` and `random_seed`, and adds each unit's `rate`.
         """
         normal_quantile(alpha)
@@ -388,6 +417,9 @@ class Model:
         per_unit: bool = False,
         *,
         horizon: Horizon = "short",
+        by: str = "term",
+        at: Mapping[str, object] | None = None,
+        groups: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
         """S = (I - rho W)^-1 (beta I + gamma W): the derivatives of E[y] in each term.
 
@@ -398,12 +430,31 @@ class Model:
         at that unit does to all the others. With a count family, these are on the link's scale.
         Each row holds the other terms fixed, and a heading says so if some share a variable.
 
+        `by="variable"` follows each of the data's columns through all the terms that read it, to
+        the response's scale. A number has its average derivative, and a factor a contrast of each
+        level with the reference. Columns such as `total_z` and `total_p` are added. `at` first
+        gives every unit some values, as in `{"age": [20, 40]}`. `groups`, a column
+        or a Series by id, averages within each group.
+
         In a dynamic panel, `horizon` is "short", for the period of a change; a number of periods
         after a change that lasts; "long", for their limit; or a list, for a table by horizon.
         """
         normal_quantile(alpha)
+        choose("by", by, ("term", "variable"))
+        if by == "term" and not (at is None and groups is None):
+            raise InputError('at= and groups= are for by="variable". Add that.')
+        if by == "variable" and per_unit:
+            raise InputError(
+                'per_unit=True is for by="term". Use groups=, or predict(kind="change").'
+            )
         with self._estimator.working():
-            return impacts_at(self._spec, uncertainty(self, result), alpha, bool(per_unit), horizon)
+            known = uncertainty(self, result)
+            options = CovOptions(groups=groups, table=self._table)
+            rows = None if groups is None else read_groups(self._spec, options)
+            own = partial(by_variable, self._estimator, known, alpha, at=at, groups=rows)
+            return impacts_at(
+                self._spec, known, alpha, bool(per_unit), horizon, own if by == "variable" else None
+            )
 
     def group_effects(self, result: Result | Given, alpha: float = 0.05) -> pd.DataFrame:
         """p(b | y): a table of `mean`, `sd`, `lower` and `upper` by grouping, group and effect.
@@ -463,6 +514,7 @@ class Model:
             return risks.relative_risks(self._estimator, known, alpha, threshold, reference)
 
     def _profile(self, fit: Result) -> Profile:
+        refuse_moments(fit, "Profiles")
         require_same_response(self, fit)
         return Profile(self._estimator.restarted(), fixed_in(self._spec, fit))
 
@@ -508,12 +560,14 @@ class Model:
         and the statistic's numerical `error`. The tests are by maximum likelihood and assume equal
         variances, however `fit` was found, and the table says so where that matters.
         """
+        refuse_moments(fit, "Likelihood ratios")
         require_same_response(self, fit)
         with self._estimator.working():
             table = likelihood_ratios(self._estimator, fixed_in(self._spec, fit), bool(with_lags))
         return for_result(table, fit, "Likelihood ratios")
 
     def _tests(self, result: Result, *settings: Any) -> Tests:
+        refuse_moments(result, "These tests of the residuals")
         require_same_response(self, result)
         if fixed_in(self._spec, result):
             warn("These tests hold at the maximum over all parameters, so fixed= was set aside.")
@@ -532,7 +586,7 @@ class Model:
 
         The columns are `statistic`, `df`, `z`, `pvalue`, `exact`, which says whether the p-value
         holds in small samples, and each test's `alternative`. `OLS` has Hepple's s and every
-        Lagrange multiplier test, and the chi-squared tests are always two-sided.
+        Lagrange multiplier test, for Durbin terms too; the chi-squared tests are always two-sided.
         `alternative` is the side of I and s: "greater", "less" or "two-sided". `weights` replaces
         the model's own in the tests. Models with terms, counts or missing responses have Moran's I
         alone, ranked among `simulations` responses that are drawn from the model and fitted again.

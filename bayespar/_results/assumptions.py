@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayespar._errors import warn
+from bayespar._errors import InputError, warn
 from bayespar._estimate.fit import SANDWICHES
 from bayespar._results.fit import Fit
 
@@ -12,9 +12,23 @@ def is_robust(result: object) -> bool:
     return isinstance(result, Fit) and result.cov_type in SANDWICHES
 
 
+def refuse_moments(result: object, what: str) -> None:
+    """Refuse something, named in the plural, that rests on a likelihood, for a fit without one."""
+    if isinstance(result, Fit) and result._by_moments:
+        other = "" if result._spec.design.instruments else ', or fit with method="ml"'
+        raise InputError(
+            f'{what} need a likelihood, and a fit by method="{result.method}" has none. Use its '
+            f"standard errors and its overidentification tests{other}."
+        )
+
+
+def _headed(table: pd.DataFrame, text: str) -> pd.DataFrame:
+    return table.rename_axis(columns="; ".join(filter(None, [table.columns.name, text])))
+
+
 def mark_not_robust(table: pd.DataFrame) -> pd.DataFrame:
     """The same columns and values, under a heading that is printed with them."""
-    return table.rename_axis(columns="not robust")
+    return _headed(table, "not robust")
 
 
 def warn_not_robust(what: str) -> None:
@@ -28,7 +42,7 @@ def warn_not_robust(what: str) -> None:
 def for_result(table: pd.DataFrame, result: object, warn_of: str | None = None) -> pd.DataFrame:
     """Mark a table that rests on maximum likelihood, where the result was robust or by REML."""
     if isinstance(result, Fit) and result.method == "reml":
-        return table.rename_axis(columns="by ML, not REML")
+        return _headed(table, "by ML, not REML")
     if not is_robust(result):
         return table
     if warn_of:

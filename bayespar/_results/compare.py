@@ -14,7 +14,12 @@ from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.posterior import NO_LOO, derived_effects
 from bayespar._precision.base import same
 from bayespar._progress import progress
-from bayespar._results.assumptions import is_robust, mark_not_robust, warn_not_robust
+from bayespar._results.assumptions import (
+    is_robust,
+    mark_not_robust,
+    refuse_moments,
+    warn_not_robust,
+)
 from bayespar._results.fit import Fit
 from bayespar._spec.families import FAMILIES
 from bayespar._spec.nesting import contains
@@ -101,6 +106,7 @@ def _require_likelihoods(fits: Mapping[str, Fit]) -> None:
     """Contrasts are other data than the responses, and an adjusted likelihood is none at all."""
     first = next(iter(fits))
     for label, fit in fits.items():
+        refuse_moments(fit, f"{label!r} cannot be ranked. AIC and likelihood ratios")
         if fit._spec.adjusted:
             raise InputError(
                 f"{label!r} is a dynamic panel with unit effects, whose objective is no likelihood "
@@ -125,7 +131,8 @@ def _has_same_mean(a: Fit, b: Fit) -> bool:
     if lags[0] is None or lags[1] is None:
         alike = lags[0] is lags[1]
     else:
-        alike = same(lags[0].matrix, lags[1].matrix[rows][:, rows])
+        pairs = zip(lags[0].matrices, lags[1].matrices, strict=False)
+        alike = lags[0].size == lags[1].size and all(same(a, b[rows][:, rows]) for a, b in pairs)
     both = np.column_stack([theirs.x[:, columns], theirs.offset])[rows]
     return alike and np.allclose(np.column_stack([ours.x, ours.offset]), both, rtol=1e-9, atol=0)
 
@@ -187,6 +194,8 @@ def loo(posterior: xr.DataTree) -> Any:
     It returns ArviZ's result with pointwise values, and never holds draws x units in memory. Units
     for which it is unreliable are named in a `SpatialWarning`.
     """
+    if isinstance(posterior, Fit):
+        raise InputError("Leave-one-out is of a posterior. Pass what sample() returned.")
     _response(posterior)
     return _named_loo(posterior, "this model")
 

@@ -12,11 +12,16 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from bayespar._analysis.effects import group_covariances
+from bayespar._analysis.goodness import RSquared, r_squared, variance_inflation
 from bayespar._analysis.horizons import Horizon
-from bayespar._errors import InputError
-from bayespar._estimate.fit import YU_DE_JONG_LEE, Estimate
+from bayespar._analysis.wald import linear_combinations, wald_test
+from bayespar._errors import InputError, warn
+from bayespar._estimate.fit import YU_DE_JONG_LEE
 from bayespar._estimate.nuts import Seed
+from bayespar._estimate.requirements import GMM, HC
+from bayespar._estimate.result import Estimate
 from bayespar._estimate.yu_de_jong_lee import with_direct_units
+from bayespar._results.plug_in import Column, PlugIn, of_fit
 from bayespar._results.summary import Summary
 from bayespar._spec.spec import FIELD
 
@@ -29,12 +34,16 @@ _METHODS = {
     "map": "posterior mode",
     "least-squares": "least squares without the Jacobian (inconsistent)",
     "yu-de-jong-lee": "Yu, de Jong and Lee's correction of maximum likelihood",
+    "gmm": "generalised moments",
+    "gmm-reweighted": "generalised moments, weighted at both steps",
 }
 _COVARIANCES = {
     "observed": "observed information (Hessian)",
     "expected": "expected information",
     "robust": "robust to heteroskedasticity",
+    **{name: f"robust to heteroskedasticity ({name})" for name in HC},
     "cluster": "clustered",
+    "hac": "spatial HAC, robust to dependence between near places",
     "driscoll-kraay": "Driscoll and Kraay's, robust to dependence over space and time",
 }
 
@@ -46,7 +55,7 @@ def normal_quantile(alpha: float) -> float:
     return float(ndtri(1 - alpha / 2))
 
 
-class Fit:
+class Fit(PlugIn):
     """Estimates and their uncertainty, under statsmodels' names.
 
     `model` is the model that was fitted, and `method` and `cov_type` say how.
@@ -91,13 +100,66 @@ class Fit:
         half = normal_quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
+    def wald_test(self, hypothesis: str | Sequence[str]) -> pd.Series:
+        """(R b - r)' (R V R')^-1 (R b - r) for linear restrictions such as "a = b, c = 0".
+
+        V is `cov_params()`. A term's name stands for all its coefficients. The result has the
+        chi-squared `statistic`, `df`, `pvalue` and the `null`. The text is never run as code.
+        """
+        return wald_test(self._spec, self._estimate, hypothesis)
+
+    def linear_combination(
+        self, expressions: str | Sequence[str], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """c' b with the variance c' V c, for each of some expressions such as "a + 2 * b, c - a".
+
+        The columns are `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`.
+        """
+        return linear_combinations(self._spec, self._estimate, expressions, normal_quantile(alpha))
+
+    def vif(self) -> pd.DataFrame:
+        """1 / (1 - R_j^2) for each term, or Fox and Monette's form for one of `df` columns.
+
+        `se_factor` is vif^(1 / (2 df)). It describes X, less any fixed effects, and ignores rho.
+        """
+        return variance_inflation(self._spec)
+
+    @cached_property
+    def _r_squared(self) -> RSquared:
+        return r_squared(self.model._estimator, self._estimate, self.method)
+
+    @property
+    def rsquared(self) -> float:
+        """1 - SSE / SST for least squares, within any fixed effects. Elsewhere it is NaN."""
+        return self._r_squared.ordinary
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, with each sum of squares over its degrees of freedom."""
+        return self._r_squared.adjusted
+
+    @property
+    def pseudo_rsquared(self) -> float:
+        """corr(y, X beta + rho W y)^2, where there is no `rsquared`. The summary names its form."""
+        return self._r_squared.pseudo
+
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimates, with all constants. For REML it is restricted.
 
-        In a dynamic panel with unit effects it is the adjusted objective.
+        In a dynamic panel with unit effects it is the adjusted objective. A fit by moments has
+        none, and gives NaN with a warning, as its `aic` and `bic` do.
         """
+        if self._by_moments:
+            warn(
+                f'A fit by method="{self.method}" has no likelihood, so its llf, aic and bic are '
+                "NaN. Judge its terms by their standard errors."
+            )
         return float(self._estimate.llf)
+
+    @property
+    def _by_moments(self) -> bool:
+        return self.method in GMM
 
     @property
     def nobs(self) -> int:
@@ -146,11 +208,35 @@ class Fit:
         return (self._spec.design.y - self.resid).rename("fitted")
 
     def _objective(self) -> list[tuple[str, str]]:
+        if self._by_moments:
+            return [("Likelihood", "none, so no AIC or likelihood ratios")]
         if self._spec.adjusted:
             text = f"{self.llf:.3f}, which is no likelihood and has no AIC"
             return [("Adjusted objective", text)] * bool(np.isfinite(self.llf))
         label = "Restricted log-lik." if self.method == "reml" else "Log-likelihood"
         return [(label, f"{self.llf:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}")]
+
+    @property
+    def _method_name(self) -> str:
+        if self._spec.adjusted and self.method == "ml":
+            return "adjusted likelihood"
+        if self._by_moments and not self._spec.dependence.errors.size:
+            return "two-stage " * ("first_stage" in self._estimate.extras) + "least squares"
+        return _METHODS.get(self.method, self.method)
+
+    @property
+    def _covariance_name(self) -> str:
+        if self._by_moments and self.cov_type == "observed":
+            return "classical, for one variance"
+        return _COVARIANCES.get(self.cov_type, self.cov_type)
+
+    def _require_admissible(self) -> None:
+        """Moments, unlike a likelihood, can give parameters at which there is no model."""
+        if not self._estimate.extras.get("admissible", True):
+            raise InputError(
+                "This fit's estimate lies outside the admissible interval, so it has no impacts or "
+                "predictions. Its summary says more."
+            )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how it was fitted, and a table of estimates with 1 - alpha intervals."""
@@ -166,14 +252,17 @@ class Fit:
             *self.model._facts(),
             *self._estimate.facts,
             *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
-            ("Standard errors", _COVARIANCES.get(self.cov_type, self.cov_type)),
+            ("Standard errors", self._covariance_name),
             *self._objective(),
-            ("Converged", "yes" if self.converged else "NO"),
+            *self._r_squared.facts,
+            *[("Converged", "yes" if self.converged else "NO")] * (not self._by_moments),
         ]
-        adjusted = self._spec.adjusted and self.method == "ml"
-        method = "adjusted likelihood" if adjusted else _METHODS.get(self.method, self.method)
-        title = f"{self.model._title}, by {method}"
+        title = f"{self.model._name}, by {self._method_name}"
         return Summary(title, facts, table, (*self._estimate.warnings, *self._estimate.notes))
+
+    @cached_property
+    def _column(self) -> Column:
+        return of_fit(self)
 
     @cached_property
     def _tables(self) -> dict[str, Callable[[], object]]:
@@ -187,7 +276,10 @@ class Fit:
         return {name: cache(make) for name, make in found.items()}
 
     def __getattr__(self, name: str) -> Any:
-        """`group_cov`, `group_effects`, a count model's `field`, or an algorithm's `history`."""
+        """`group_cov`, `group_effects`, a count model's `field`, or an algorithm's `history`.
+
+        A fit by moments has `first_stage`, `overidentification` and `admissible`.
+        """
         if "_estimate" in self.__dict__ and not name.startswith("_"):
             if name in self._estimate.extras:
                 return copy.deepcopy(self._estimate.extras[name])
@@ -202,10 +294,19 @@ class Fit:
         return [*super().__dir__(), *self._tables, *self._estimate.extras]
 
     def impacts(
-        self, alpha: float = 0.05, per_unit: bool = False, *, horizon: Horizon = "short"
+        self,
+        alpha: float = 0.05,
+        per_unit: bool = False,
+        *,
+        horizon: Horizon = "short",
+        by: str = "term",
+        at: Mapping[str, object] | None = None,
+        groups: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """The direct, indirect and total effect of each term: see `Model.impacts`."""
-        return self.model.impacts(self, alpha, per_unit, horizon=horizon)
+        """The direct, indirect and total effect of each term or variable: see `Model.impacts`."""
+        return self.model.impacts(
+            self, alpha, per_unit, horizon=horizon, by=by, at=at, groups=groups
+        )
 
     def predict(
         self,

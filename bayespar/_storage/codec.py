@@ -16,11 +16,14 @@ from bayespar._design import Design, Grouping
 from bayespar._design.context import Context
 from bayespar._design.encoder import Encoder
 from bayespar._design.groups import GroupTerm
+from bayespar._design.instruments import Instruments
 from bayespar._design.panel import Panel
 from bayespar._errors import InputError
-from bayespar._estimate.fit import Estimate
+from bayespar._estimate.result import Estimate
 from bayespar._spec.prior import Composed, Prior, as_prior
 from bayespar._weights import Points, Stacked, Weights
+from bayespar._weights.named import Named, each_of
+from bayespar._weights.origins import UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,12 @@ class Withheld(Encoder):
         )
 
 
-_RECORDS = {kind.__name__: kind for kind in (Design, Grouping, GroupTerm, Panel, Points, Estimate)}
+_LATER = ("panel", "durbin_weights", "instruments")
+"""Fields that a file holds only where they are used."""
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Design, Grouping, GroupTerm, Instruments, Panel, Points, Estimate)
+}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -79,15 +87,18 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         return "Encoder", parts | ({"context": value.context.plain()} if value.context else {})
     if type(value) in _RECORDS.values():
         parts = {f.name: getattr(value, f.name) for f in fields(value)}
-        return type(value).__name__, {n: v for n, v in parts.items() if n != "panel" or v}
+        return type(value).__name__, {n: v for n, v in parts.items() if n not in _LATER or v}
     if isinstance(value, tuple):
         return "tuple", {"items": list(value)}
     if isinstance(value, Mapping):
         return "dict", {"keys": list(value), "values": list(value.values())}
+    if isinstance(value, Named):
+        return "Named", {"parts": value.parts}
     if isinstance(value, Stacked):
         return "Stacked", {n: getattr(value, n) for n in ("blocks", "which", "places", "ids")}
     if isinstance(value, Weights):
-        return "Weights", {"links": value.sparse, "ids": None if value.positional else value.ids}
+        ids = None if value.positional else value.ids
+        return "Weights", {"links": value.sparse, "ids": ids, "origin": value._origin}
     if sparse.issparse(value):
         matrix = sparse.csr_array(value)
         return "csr", {n: getattr(matrix, n) for n in ("data", "indices", "indptr", "shape")}
@@ -193,6 +204,12 @@ def _stacked(
     return Stacked(blocks, which, places, ids)
 
 
+def _named(parts: dict[str, Weights]) -> Weights:
+    if len({part.n for part in parts.values()}) != 1:
+        raise ValueError("the weights are of different units")
+    return each_of(parts)
+
+
 def _frame(index: pd.Index, columns: pd.Index, values: list[Any], geometry: Any) -> pd.DataFrame:
     series = {k: pd.Series(v, dtype=v.dtype) for k, v in enumerate(values)}
     frame = pd.DataFrame(series, range(len(index))).set_axis(index).set_axis(columns, axis=1)
@@ -223,8 +240,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = _RECORDS | {
     "tuple": lambda items: tuple(items),
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "csr": _csr,
-    "Weights": lambda links, ids: Weights._adopt(links, ids),
+    "Weights": lambda links, ids, origin=UNKNOWN: Weights._adopt(links, ids, str(origin)),
     "Stacked": _stacked,
+    "Named": _named,
     "Prior": lambda family, parameters: Prior(family, **parameters),
     "Encoder": lambda text, names, terms, context=None: Withheld(
         text, None, names, terms, Context(context)

@@ -41,7 +41,14 @@ def check_decay(decay: object) -> float:
     return float(decay)
 
 
-def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) -> sparse.csr_array:
+def nearest(
+    points: Points,
+    k: int,
+    decay: float,
+    symmetric: bool,
+    ties: str,
+    for_ties: str = 'Use ties="break".',
+) -> sparse.csr_array:
     """Give the l-th nearest point the weight decay^(l - 1), up to l = k."""
     n, k = len(points.xy), check_count("k", k)
     choose("ties", ties, ("break", "keep"))
@@ -53,9 +60,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     starts = np.flatnonzero(new)
     if ties == "keep":
         crowds = np.diff(starts, append=n)
-        check_size(
-            n, int(crowds @ (crowds - 1)), "Keeping ties", 'Use ties="break".', BYTES_PER_RANK
-        )
+        check_size(n, int(crowds @ (crowds - 1)), "Keeping ties", for_ties, BYTES_PER_RANK)
         candidates = np.arange(n)
     else:
         # Only the first k + 1 units of a location can win a tie, however crowded it is.
@@ -63,7 +68,7 @@ def nearest(points: Points, k: int, decay: float, symmetric: bool, ties: str) ->
     order, parts, total = order.astype(np.int32), [], 0
     for row, col, rank in _ranked(points.cartesian()[order], candidates, k, ties, points.noise()):
         total += len(row)
-        check_size(n, total, f"k={k}", 'Use ties="break".', BYTES_PER_RANK)
+        check_size(n, total, f"k={k}", for_ties, BYTES_PER_RANK)
         parts.append((order[row], order[col], decay**rank))
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
     links = from_pairs(rows, cols, values, n)
@@ -117,8 +122,16 @@ def delaunay(points: Points, ties: str) -> sparse.csr_array:
     return sparse.csr_array(links - sparse.eye_array(n))
 
 
-def within(points: Points, threshold: float | None, power: float) -> sparse.csr_array:
-    """Give each pair at a distance d up to the threshold the weight d^-power."""
+def within(
+    points: Points,
+    threshold: float | None,
+    power: float,
+    remedy: str = "Use a smaller threshold, or Weights.knn.",
+) -> tuple[sparse.csr_array, float]:
+    """Give each pair at a distance d up to the threshold the weight d^-power.
+
+    Also return the threshold, which is found from the points if none is given.
+    """
     from scipy.spatial import KDTree
 
     if not isinstance(power, Real) or not 0 <= float(power) < np.inf:
@@ -129,6 +142,7 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
     tree = KDTree(xyz, balanced_tree=False)
     if threshold is None:
         reach = np.inf if power else tree.query(xyz, 2)[0][:, 1].max()
+        threshold = np.inf if power else float(along_surface(points, reach))
     elif points.geographic:
         reach = 2 * np.sin(min(float(threshold) / EARTH_RADIUS_KM, np.pi) / 2)
     else:
@@ -141,10 +155,10 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
         total = int(sample.count_neighbors(tree, reach)) * n // sample.n - n
         if fits(n, total // 2, each) and not fits(n, 4 * total, each):
             total = int(tree.count_neighbors(tree, reach)) - n
-        check_size(n, total, "The distance band", "Use a smaller threshold, or Weights.knn.", each)
+        check_size(n, total, "The distance band", remedy, each)
     first, second = tree.query_pairs(reach, output_type="ndarray").T
     if not power:
-        return both_ways(first, second, 1, n)
+        return both_ways(first, second, 1, n), threshold
     distance = np.linalg.norm(xyz[first] - xyz[second], axis=1)
     if len(same := np.flatnonzero(distance <= points.noise())):
         ids = np.arange(n) if points.ids is None else points.ids
@@ -153,6 +167,11 @@ def within(points: Points, threshold: float | None, power: float) -> sparse.csr_
             f"Inverse distance is infinite between coincident points: {pairs}. Merge them, or "
             "use power=0 or Weights.knn."
         )
-    if points.geographic:
-        distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / 2, 1))
-    return both_ways(first, second, distance ** -float(power), n)
+    return both_ways(first, second, along_surface(points, distance) ** -float(power), n), threshold
+
+
+def along_surface(points: Points, straight: np.ndarray | float) -> np.ndarray:
+    """Turn distances between cartesian coordinates into true ones: kilometres, on the globe."""
+    if not points.geographic:
+        return np.asarray(straight)
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / 2, 1))
