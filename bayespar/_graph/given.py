@@ -2,7 +2,7 @@
 
 import ctypes
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class GradientGiven:
         self.gradient, self.size = compile_gradient(program, sizes), sum(sizes)
         graph, length = sampler_graph(program.kind), np.size(np.asarray(program.values[datum]))
         given = template(program.kind).data(datum, 1)
+        self.function: Callable[..., int]
         if isinstance(self.gradient, TapeGradient):
             from bayespar._graph.tape.machine import machine
             from bayespar._graph.tape.trace import Tape
@@ -48,7 +49,9 @@ class GradientGiven:
             places = _by_numba(program.kind).data.index(given), list(graph.recorded).index(output)
             self.function, self.table = self._through_python(self.gradient, len(sizes), *places), 0
 
-    def _through_python(self, gradient: PythonGradient, parts: int, datum: int, output: int):  # type: ignore[no-untyped-def]
+    def _through_python(
+        self, gradient: PythonGradient, parts: int, datum: int, output: int
+    ) -> Callable[..., int]:
         lock, target = threading.Lock(), gradient._arguments[parts + datum]
 
         def evaluate(count: int, point: int, rest: int, first: int, table: int) -> int:

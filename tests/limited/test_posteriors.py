@@ -44,6 +44,11 @@ def assert_moments(draws, expected):
         assert abs(found - expected[moment]) < 4 * error, (moment, found, expected)
 
 
+def with_errors(draws):
+    errors = {f"mcse_{moment}": az.mcse(draws, method=moment) for moment in ("mean", "sd")}
+    return {"mean": draws.mean(), "sd": draws.std()} | errors
+
+
 @cache
 def columbus(family):
     data, weights = bp.datasets.columbus()
@@ -232,9 +237,7 @@ def test_a_prior_that_the_tape_lacks_gives_the_same_draws(monkeypatch):
     monkeypatch.setattr(given, "compile_gradient", PythonGradient)
     found = model_of("tobit", "lag").sample(1000, 2, **QUIET).posterior
     for name in ("rho", "sigma2"):
-        own = expected[name].to_numpy()
-        errors = {f"mcse_{moment}": az.mcse(own, method=moment) for moment in ("mean", "sd")}
-        assert_moments(found[name].to_numpy(), {"mean": own.mean(), "sd": own.std()} | errors)
+        assert_moments(found[name].to_numpy(), with_errors(expected[name].to_numpy()))
 
 
 @pytest.mark.parametrize("family", RESPONSES)
@@ -262,9 +265,7 @@ def test_pymcs_own_sampler_agrees_on_a_tobit_with_missing_responses():
         theirs = pm.sample(1500, chains=2, cores=1, **QUIET)
         replicates = pm.sample_posterior_predictive(theirs.sel(draw=slice(200)), **QUIET)
     for name in ("rho", "sigma2"):
-        own = theirs.posterior[name].to_numpy()
-        errors = {f"mcse_{moment}": az.mcse(own, method=moment) for moment in ("mean", "sd")}
-        assert_moments(ours[name].to_numpy(), {"mean": own.mean(), "sd": own.std()} | errors)
+        assert_moments(ours[name].to_numpy(), with_errors(theirs.posterior[name].to_numpy()))
     zeros = (replicates.posterior_predictive["y"] == 0).mean()
     assert float(zeros) == pytest.approx((DATA["spent"] == 0).mean(), abs=0.1)
 
@@ -322,5 +323,5 @@ def test_a_fits_predictions_have_the_delta_methods_errors_and_stay_in_range(fami
     np.testing.assert_allclose(found["mean"], at(0))
     np.testing.assert_allclose(found["mean"], fit.fittedvalues)
     np.testing.assert_allclose(found["sd"], np.linalg.norm(slopes, axis=0), rtol=1e-3)
-    assert ((0 < found["lower"]) & (found["lower"] < at(0)) & (at(0) < found["upper"])).all()
+    assert ((found["lower"] > 0) & (found["lower"] < at(0)) & (at(0) < found["upper"])).all()
     assert family == "tobit" or (found["upper"] <= 1).all()

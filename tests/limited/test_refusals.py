@@ -52,7 +52,7 @@ def test_separation_needs_proper_priors(family):
     data = DATA.assign(x=1.0 * (DATA["chosen"] == 0) * (DATA.index < 30))
     with pytest.raises(bp.InputError, match="predicted perfectly by x"):
         model_of(family, "plain", data).fit()
-    with pytest.raises(bp.InputError, match="predicted perfectly by x.*proper priors"):
+    with pytest.raises(bp.InputError, match=r"predicted perfectly by x.*proper priors"):
         model_of(family, "lag", data, priors="diffuse").sample()
     assert model_of(family, "plain", data).fit(method="map").params["x"] < 0
 
