@@ -20,6 +20,11 @@ from bayespar._spec.spec import FIELD, Spec
 
 
 def _family(spec: Spec, what: str) -> Family:
+    if spec.shocks is not None:
+        raise InputError(
+            f'{what} need a log or logit link, which family="{spec.shocks.name}" lacks. Use '
+            "impacts() or predict()."
+        )
     if spec.family is None:
         raise InputError(
             f"{what} are for counts and binary responses. Use predict or term_effects."

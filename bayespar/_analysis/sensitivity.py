@@ -16,7 +16,7 @@ from bayespar._spec.priors import free_variables
 def _joint_log_likelihood(estimator: Estimator, known: Sampled) -> np.ndarray:
     """log p(y | what was drawn), at each draw."""
     spec = estimator.spec
-    if spec.family is None:
+    if spec.family is None or spec.shocks is not None:
         spec.verify(known.points)
         return np.array(list(map(LogLikelihood(estimator.integrated().likelihood), known.points)))
     drawn, total = DrawnEffects(spec, known.points, known.effects), np.zeros(len(known.points))

@@ -8,6 +8,7 @@ from bayespar._likelihood.base import Fixed
 from bayespar._likelihood.reduced import RIVAL
 from bayespar._likelihood.widening import artificial_bound
 from bayespar._precision import Precision
+from bayespar._spec.freedom import bound_warning
 from bayespar._spec.spec import Spec
 
 _NEAR = 0.01
@@ -38,6 +39,8 @@ def bound_messages(
             f"The likelihood has a second peak, {found.value - rival.value:.2f} lower, at "
             f"{where}. The standard errors describe the higher one alone. {remedy}."
         )
+    if "nu" in spec.places and found.held[spec.places["nu"]].any():
+        warnings.append(bound_warning(found.params[spec.places["nu"]][0]))
     return warnings + _variance_warnings(spec, found, fixed), notes
 
 

@@ -73,7 +73,9 @@ _PERIODS = Requirement(
     "a panel with a Gaussian response, no random effects and none missing",
 )
 _ADJUSTED = Requirement(lambda spec: spec.adjusted, "a dynamic panel with unit effects")
-_LATENT = Requirement(lambda spec: not spec.reducible, "effects, counts or missing responses")
+_LATENT = Requirement(
+    lambda spec: not (spec.reducible or spec.shocks), "effects, counts or missing responses"
+)
 _GROUPS = Requirement(
     _has_groups_alone,
     "a complete Gaussian response with independent group effects, and any errors within groups",

@@ -15,7 +15,7 @@ from bayespar._design.places import names_columns, panel_points, points_by_id, u
 from bayespar._errors import InputError, choose, examples
 from bayespar._logdet import METHODS
 from bayespar._models.panels import PanelReader
-from bayespar._spec.families import FAMILIES, check_family
+from bayespar._spec.families import FAMILIES, check_family, has_shocks
 from bayespar._spec.options import FIXED_EFFECTS, Options
 from bayespar._weights import Points, Weights, align
 from bayespar._weights.ids import match
@@ -74,7 +74,7 @@ def read_design(
         "keep": [*trials, *keep, *options.absorb],
         "optional": bounds,
         "zero_exposure": options.family in FAMILIES and FAMILIES[options.family].link == "log",
-        "unobserved": options.family != "gaussian" or missing == "integrate",
+        "unobserved": options.family not in ("gaussian", "student") or missing == "integrate",
     }
     if panel is None:
         design = build_design(formula, data, weights, **arguments)
@@ -143,11 +143,14 @@ def require_consistent(
     choose("lag", options.lag, (False, True))
     choose("errors", options.errors, ("iid", "sar", "car", "dcar", "sma"))
     check_family(options.family, options.trials)
-    if options.family != "gaussian" and (options.lag or options.errors == "sma"):
+    counts = options.family != "gaussian" and not has_shocks(options.family)
+    if counts and (options.lag or options.errors == "sma"):
         own = name if name != "Model" else "A lag" if options.lag else 'errors="sma"'
         raise InputError(
             f'{own} has no form for family="{options.family}", which needs a latent field. Use '
             "SpatialError, CAR or DCAR, with durbin=True for the neighbours' terms."
+            + ' For a lag of a binary response, use family="probit".'
+            * (options.family == "bernoulli" and options.lag)
         )
     if options.lag and options.errors not in ("iid", "sar"):
         raise InputError(
@@ -180,7 +183,7 @@ def require_use_of_several(design: Design, options: Options) -> None:
             'Several weights are for a lag or for errors="sar", which give each its own rho. '
             "Give this model one matrix."
         )
-    if options.family in FAMILIES:
+    if options.family in FAMILIES and not has_shocks(options.family):
         raise InputError(f'family="{options.family}" takes one matrix for its field. Give one.')
     if design.dynamic or (options.effects == "kkp" and isinstance(of_errors, Named)):
         given = "dynamic=True" if design.dynamic else 'effects="kkp"'

@@ -88,6 +88,12 @@ def title(spec: Spec) -> str:
 
 def _of_one_period(spec: Spec) -> str:
     options = spec.options
+    if spec.shocks is not None:
+        own = "Student-t" if options.family == "student" else options.family
+        if not spec.dependence.size:
+            return f"{own.capitalize()} model"
+        gaussian = (_LAGGED if options.lag else _GAUSSIAN)[options.errors]
+        return gaussian.replace("model", f"{own} model")
     if options.errors == "iid" and not options.lag and any(t.grouping is None for t in spec.terms):
         return "Generalised linear mixed model" if spec.family else "Linear mixed model"
     return (_LATENT if spec.family else _LAGGED if options.lag else _GAUSSIAN)[options.errors]

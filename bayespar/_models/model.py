@@ -114,9 +114,11 @@ class Model:
             `{"near": w1, "trade": w2}` gives a lag or "sar" errors `rho[near]` and `rho[trade]`.
         family
             "gaussian", "poisson", "negative_binomial", "binomial", "bernoulli",
-            "zero_inflated_poisson" or "zero_inflated_negative_binomial". With all but the first,
+            "zero_inflated_poisson" or "zero_inflated_negative_binomial". With these counts,
             `errors` is a latent field on the log or logit scale, and a unit whose response is
-            missing, or whose exposure is zero, keeps its place.
+            missing, or whose exposure is zero, keeps its place. "probit", "tobit" (censored below
+            at 0) and "student" (Student-t shocks) take a lag and "sar" errors as "gaussian" does.
+            A probit or tobit then has them in its latent response, and has `sample` but no `fit`.
         lag
             Whether the response is lagged. The errors are then "iid" or "sar".
         errors
@@ -396,7 +398,8 @@ class Model:
             `fittedvalues`, and "marginal" is y with no response observed. "mean" is E[y],
             "trend" is offset + X beta, and "change" is E[y] under `data` less E[y] as fitted;
             the intervals of these three leave out the noise. A model with terms has "group", for
-            X beta + Z b without the noise, in place of "marginal".
+            X beta + Z b without the noise, in place of "marginal". Probit, tobit and Student's
+            models have "mean", their default, "trend" and "change".
         id
             The column of `data` that holds the ids. The default is the model's own, or the index.
         options

@@ -102,6 +102,11 @@ def model_probabilities(
     for label, model in models.items():
         if not isinstance(model, Model):
             raise InputError(f"{label!r} is not a model. Pass models, not their results.")
+        if model._spec.shocks is not None:
+            raise InputError(
+                f'{label!r} has family="{model._spec.options.family}", whose marginal likelihood '
+                "is not computed. Compare posteriors by leave-one-out, with bayespar.compare."
+            )
         if model._spec.adjusted:
             raise InputError(
                 f"{label!r} has an adjusted likelihood, which gives no probability to the data. "

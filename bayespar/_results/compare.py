@@ -67,7 +67,7 @@ def _measure(result: Fit | xr.DataTree) -> str | None:
     kind = result.model._kind if isinstance(result, Fit) else result["posterior"].attrs.get("kind")
     if kind is None:
         return None
-    return "probability" if FAMILIES.keys() & kind.split(", ") else "density"
+    return next((FAMILIES[n].measure for n in kind.split(", ") if n in FAMILIES), "density")
 
 
 def _mark_mixed_measures(
@@ -76,11 +76,11 @@ def _mark_mixed_measures(
     """Add a `likelihood` column, and warn, if densities are ranked beside probabilities."""
     measures = {label: _measure(result) for label, result in results.items()}
     example = {measure: label for label, measure in measures.items()}
-    if not {"density", "probability"} <= example.keys():
+    if len(kinds := sorted(filter(None, example))) < 2:
         return table
     warn(
-        f"The likelihood of {example['density']!r} is a density, and that of "
-        f"{example['probability']!r} a probability, so their ranking is not valid. A Gaussian "
+        f"The likelihood of {example[kinds[0]]!r} is a {kinds[0]}, and that of "
+        f"{example[kinds[1]]!r} a {kinds[1]}, so their ranking is not valid. A Gaussian "
         "density stands for a count's probability only if its standard deviation is well above 1. "
         "Compare rows with the same `likelihood`, or compare errors of prediction."
     )

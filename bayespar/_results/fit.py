@@ -247,7 +247,7 @@ class Fit(PlugIn):
         table[f"{50 * alpha:g}%"], table[f"{100 - 50 * alpha:g}%"] = interval[0], interval[1]
         # Zero is the bound of a variance or a share, where the z test does not hold.
         table.loc[table.index.str.startswith(("sigma2", "var[", "dispersion")), ["z", "p"]] = np.nan
-        table.loc[self._spec.shares, ["z", "p"]] = np.nan
+        table.loc[self._spec.shares + ["nu"] * ("nu" in self._spec.places), ["z", "p"]] = np.nan
         facts = [
             *self.model._facts(),
             *self._estimate.facts,

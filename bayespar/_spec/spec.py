@@ -19,7 +19,8 @@ from bayespar._spec.counts import Counts
 from bayespar._spec.dynamics import Dynamics
 from bayespar._spec.effects import flat_terms, unit_terms
 from bayespar._spec.errors import innermost, make_dependence
-from bayespar._spec.families import FAMILIES, Family
+from bayespar._spec.families import FAMILIES, Family, Limited, Shocks, has_shocks
+from bayespar._spec.freedom import Freedom
 from bayespar._spec.group_covariance import GroupCovariance
 from bayespar._spec.options import Options
 from bayespar._spec.parameters import Coefficients, Parameter, Probability, Spatial, Variance
@@ -36,6 +37,8 @@ from bayespar._weights import Points
 
 FIELD = "field"
 """The term that a count model's `errors` make, with one effect for each row."""
+LATENT = "latent"
+"""The variable that holds the latent responses which a spatial probit or tobit does not show."""
 
 
 class EffectVariable(NamedTuple):
@@ -67,7 +70,7 @@ class Spec:
     @classmethod
     def of(cls, design: Design, options: Options) -> Self:
         groups = innermost(design.groups) if options.within_groups else None
-        if options.family == "gaussian":
+        if options.family == "gaussian" or has_shocks(options.family):
             dependence = make_dependence(design, options, groups)
         else:
             dependence = Dependence(Precision(design.case_weights))
@@ -78,6 +81,22 @@ class Spec:
     def family(self) -> Family | None:
         """None for a Gaussian response."""
         return FAMILIES.get(self.options.family)
+
+    @property
+    def shocks(self) -> Shocks | None:
+        """The family, if it is probit, tobit or Student's, which have a Gaussian `dependence`."""
+        return self.family if isinstance(self.family, Shocks) else None
+
+    @property
+    def augmented(self) -> bool:
+        """Whether it is a spatial probit or tobit, whose latent responses must be sampled."""
+        return isinstance(self.family, Limited) and self.dependence.size > 0
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        """The rows of a probit or tobit whose latent response is not known."""
+        assert isinstance(self.family, Limited)
+        return np.flatnonzero(self.family.sides(self.design.y) != 0)
 
     @property
     def lag(self) -> Precision | None:
@@ -193,8 +212,11 @@ class Spec:
         conjugate = family is None and not self.variance_of.any()
         found.append(Coefficients(self.design, self.seen, conjugate, self.absorbed))
         found += [Spatial(part) for part, _ in self.dependence.parts]
-        if family is None:
+        own = self.shocks.own_names if self.shocks else ()
+        if family is None or "sigma2" in own:
             found.append(self._noise())
+        if "nu" in own:
+            found.append(Freedom(len(self.seen)))
         groups = [term for term in self.terms if term.grouping is not None]
         for term in self.terms:
             if term.grouping is None:
@@ -274,6 +296,9 @@ class Spec:
     @cached_property
     def effect_variables(self) -> list[EffectVariable]:
         """None for a Gaussian model, whose effects are integrated out."""
+        if self.augmented:
+            hidden = self.design.labels[self.hidden]
+            return [EffectVariable(LATENT, "latent_unit", hidden, (), slice(0, len(hidden)))]
         found, ends = [], starts(self.terms).tolist()
         for name in dict.fromkeys(term.variable for term in self.terms if self.family):
             numbers = tuple(j for j, term in enumerate(self.terms) if term.variable == name)
@@ -333,6 +358,11 @@ class Spec:
             each = ((term.draw(values, rng, count)[:, term.codes] * term.z) for term in self.terms)
             return sum((own.sum(axis=2) for own in each), np.zeros((count, len(eta))))
 
+        if (family := self.shocks) is not None:
+            shocks = family.shocks(rng, params, (count, len(eta)))
+            theta = params[self.spatial]
+            noise = dependence.colour(theta, shocks.T).T
+            return family.shown(dependence.spread(theta, eta) + noise)
         if self.family is not None:
             return self.family.draw(rng, eta + effects(), self.trials, self.family.extras(params))
         theta, sigma2 = self.split(params)[1], params[self.places["sigma2"]][self.variance_of]
@@ -424,7 +454,7 @@ class Spec:
 def make_terms(design: Design, options: Options) -> tuple[Term, ...]:
     """A count model's own field, the group effects, and then the terms that the formula calls."""
     own = []
-    if options.family != "gaussian" and options.errors != "iid":
+    if options.family != "gaussian" and not has_shocks(options.family) and options.errors != "iid":
         assert design.weights is not None
         on_rows = options.errors, design.weights, design.scale, options, options.points
         rows = np.arange(len(design.y))

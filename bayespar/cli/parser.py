@@ -221,7 +221,8 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--drop-missing", None, "leave incomplete units out of the data and the weights")
     add("--case-weights", "COL", "a unit's error variance is sigma2 over this column")
     add("--family", "NAME", "gaussian (default), poisson, negative_binomial, binomial, bernoulli, "
-        "zero_inflated_poisson or zero_inflated_negative_binomial")  # fmt: skip
+        "zero_inflated_poisson, zero_inflated_negative_binomial, probit, tobit "
+        "or student")  # fmt: skip
     add("--censored", "LOW,HIGH", "columns or numbers that bound a missing count", type=_ends)
     add("--trials", "COL", "binomial: the column of totals, or a number")
     add("--error-weights", "W", "sac: the weights of the errors, if they differ")

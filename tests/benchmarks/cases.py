@@ -105,6 +105,15 @@ def panel(folder, units, periods):
     write(folder, data, weights.sparse)
 
 
+def choices(folder, case):
+    """A lag probit with rho 0.6, in which about half the responses are 1."""
+    weights, rng = bp.Weights.delaunay(points(case), geographic=False), np.random.default_rng(5)
+    data = pd.DataFrame(rng.standard_normal((weights.n, 4)), columns=["x1", "x2", "x3", "x4"])
+    model = bp.SpatialLag(FORMULA, data.assign(y=0), weights.sparse, family="probit")
+    truth = BETA | {"Intercept": 0.0, "rho": 0.6}
+    write(folder, data.assign(y=model.simulate(truth, 1, rng)[0]), weights.sparse)
+
+
 def study(folder):
     """A 15 x 15 lattice, with Kyung and Ghosh's trend."""
     i = np.arange(225)

@@ -174,6 +174,39 @@ def poisson(data, links):
     return first_and_later(run, ["beta", "rho", "sigma2"], 0)
 
 
+def probit(data, links):
+    def run(seed):
+        import bayespar as bp
+
+        model = bp.SpatialLag(f"y ~ {TERMS}", data, links, family="probit")
+        return model.sample(random_seed=seed, progressbar=False)
+
+    return first_and_later(run, ["beta", "rho"], 1)
+
+
+def pymc_probit(data, links):
+    """The same model as a careful user would write it: sparse, with W's eigenvalues found once."""
+
+    def run(seed):
+        import pymc as pm
+        from pytensor.sparse import as_sparse_variable, structured_dot
+
+        sums = links.sum(axis=1)
+        roots = np.linalg.eigvalsh(links.toarray() / np.sqrt(np.outer(sums, sums)))
+        w = as_sparse_variable(sparse.csr_matrix(links / sums[:, None]))
+        x = np.column_stack([np.ones(len(data)), data[TERMS.split(" + ")]])
+        with pm.Model():
+            beta, rho = pm.Normal("beta", 0, 2.5, shape=5), pm.Uniform("rho", 1 / roots[0], 1)
+            z = (2 * data.y.to_numpy() - 1) * pm.HalfFlat("size", shape=len(data))
+            shocks = z - rho * structured_dot(w, z[:, None])[:, 0] - x @ beta
+            pm.Potential("z", pm.math.log(1 - rho * roots).sum() - (shocks**2).sum() / 2)
+            return pm.sample(
+                chains=4, random_seed=seed, progressbar=False, var_names=["beta", "rho"]
+            )
+
+    return first_and_later(run, ["beta", "rho"], 1)
+
+
 def bym2_model(data, links):
     import bayespar as bp
 

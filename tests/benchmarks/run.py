@@ -222,6 +222,19 @@ def poisson(bench):
     row("bayespar", cost(ours), f"{ours['first']:.1f}", ratio(ours, peer, "first"))
 
 
+def probit(bench, units="3000"):
+    """neighbayes 0.0.0 has no lag probit (SARProbit has regional effects), so PyMC is the peer."""
+    header("Lag probit", "Time", "Least ESS/s", "Ratio", "In a second call", "Ratio")
+    bench.ours("probit", bench.data("choices", "100"))
+    ours, peer = (
+        bench.ours(job, bench.data("choices", units)) for job in ("probit", "pymc_probit")
+    )
+    agree("the posterior mean of rho", ours["mean"], peer["mean"], 0.3 * ours["sd"])
+    row("Plain PyMC", cost(peer), f"{peer['first']:.1f}", "", f"{peer['later']:.1f}", "")
+    first, later = ((f"{ours[key]:.1f}", ratio(ours, peer, key)) for key in ("first", "later"))
+    row("bayespar", cost(ours), *first, *later)
+
+
 def fields(bench):
     """Against a Poisson CAR by NUTS: that of the release, if one is given."""
     counts, checkout = bench.data("counts"), bench.options.release
@@ -336,6 +349,7 @@ USUAL = (
     panels,
     moments,
     matrices,
+    probit,
     studies,
 )
 SECTIONS = {f.__name__: f for f in (*USUAL, release)}

@@ -102,6 +102,11 @@ MODELS = {
         costly=True,
     ),
     "bernoulli": Row(bp.OLS, f"ill ~ {TERMS}", None, {"family": "bernoulli"}),
+    "probit": Row(bp.OLS, f"ill ~ {TERMS}", None, {"family": "probit"}),
+    "tobit": Row(bp.OLS, f"I(y * (y > 0)) ~ {TERMS}", None, {"family": "tobit"}, costly=True),
+    "student_lag": Row(
+        bp.SpatialLag, f"count ~ {TERMS}", options={"family": "student"}, costly=True
+    ),
     "crossed": Row(bp.Model, f"{Y} + (1 | area) + (1 | crew)", None),
     "groups_and_lag": Row(bp.Model, f"{Y} + (1 | area)", options={"lag": True}, costly=True),
     "reml": Row(bp.SpatialError, Y, fit={"method": "reml"}, costly=True),

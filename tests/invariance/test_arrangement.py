@@ -22,6 +22,8 @@ from tests.invariance.world import PLACE, original
 
 pytestmark = ignore_warnings
 
+NO_COUNTS = ("bernoulli", "probit", "tobit", "student")
+
 
 @cases()
 @pytest.mark.parametrize("weights", ["kept", pytest.param("reordered", marks=pytest.mark.slow)])
@@ -71,7 +73,7 @@ def test_predictions_alone_and_together(row):
     assert_same_predictions(*(smooth(row, table) for table in tables), SAME_NUMBERS)
 
 
-@cases(lambda row: not row.gaussian and row.options["family"] != "bernoulli")
+@cases(lambda row: not row.gaussian and row.options["family"] not in NO_COUNTS)
 def test_intervals_of_counts(row):
     fit, data = original_fit(row), original().data
     assert_same_predictions(fit.predict(data[::-2]), fit.predict(data)[::-2], SAME_NUMBERS)
