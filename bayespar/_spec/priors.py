@@ -6,9 +6,11 @@ import numpy as np
 
 from bayespar._algebra.data import Data
 from bayespar._errors import InputError, examples
+from bayespar._spec.families import Probit
 from bayespar._spec.parameters import Defaults, Spatial
 from bayespar._spec.penalised import on_deviation
 from bayespar._spec.prior import Prior, as_prior, rounded
+from bayespar._spec.responses import require_uncensored
 from bayespar._spec.spec import Spec
 from bayespar._spec.variables import MIXING, Priors, Variable
 
@@ -42,11 +44,17 @@ def given_priors(spec: Spec) -> dict[str, Prior]:
     return found
 
 
+def _has_link(spec: Spec) -> bool:
+    """Whether the coefficients have a scale of their own, and not that of the response."""
+    return spec.family is not None and (spec.shocks is None or isinstance(spec.shocks, Probit))
+
+
 def overall_level(spec: Spec) -> float:
     """About the intercept of a model with nothing else but the offset."""
     y, offset, family = spec.design.y[spec.seen], spec.design.offset[spec.seen], spec.family
-    if family is None:
+    if not _has_link(spec):
         return float((y - offset).mean())
+    assert family is not None
     y = spec.counts[spec.seen].typical
     if family.link == "log":
         return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset))
@@ -58,10 +66,14 @@ def resolve_priors(spec: Spec, noise: Callable[[], float]) -> Priors:
     """Every parameter's prior. `noise` estimates sigma2, if a default should need that."""
     design, given, level = spec.design, given_priors(spec), overall_level(spec)
     diffuse = isinstance(spec.options.priors, str) and spec.options.priors == "diffuse"
-    if spec.family is not None:
+    if spec.family is not None and _has_link(spec):
         defaults = Defaults(diffuse, rounded(level), _LEVEL, _SLOPE, spec.family.spread, noise)
     else:
         sd = spec.within(np.nan_to_num(design.y - design.offset))[spec.seen].std()
+        if spec.options.family == "tobit":
+            require_uncensored(design)
+            # The latent response varies far more than the few values that may lie above the floor.
+            sd /= np.sqrt(np.sum(design.y > 0) / len(spec.seen))
         level = 0.0 if spec.absorbed else level
         # A lag scales the intercept by 1 - rho, so it may lie anywhere from 0 to twice the mean.
         spread = sd + (abs(level) if spec.lag else 0)
@@ -88,6 +100,15 @@ def variable_values(spec: Spec, priors: Priors, params: np.ndarray) -> dict[str,
         each = parameter.domain(priors).to_variables(values[parameter.name], Data(parameter.data()))
         found |= {v.name: own for v, own in zip(parameter.variables(priors), each, strict=True)}
     return found | {"beta": params[..., spec.places["beta"]]}
+
+
+def start_data(spec: Spec, priors: Priors, params: np.ndarray) -> dict[str, np.ndarray]:
+    """The data from which a graph's free variables start at these parameters."""
+    first = variable_values(spec, priors, params)
+    return {
+        f"{variable.name}.start": first[variable.name].reshape((-1,) if variable.dimension else ())
+        for variable in free_variables(spec, priors)
+    }
 
 
 def within_priors(spec: Spec, priors: Priors, params: np.ndarray, scale: float) -> np.ndarray:
