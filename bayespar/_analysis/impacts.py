@@ -8,6 +8,7 @@ from bayespar._analysis.uncertainty import COLUMNS, Surface, Uncertainty
 from bayespar._design import Design
 from bayespar._errors import examples, warn
 from bayespar._precision import Precision
+from bayespar._spec.families import Limited
 from bayespar._spec.spec import Spec
 
 
@@ -86,4 +87,7 @@ def as_table(
         # A heading is printed with the table, as an attribute would not be.
         table.attrs["shared_variables"] = shared
         table.columns.name = f"by term, not by variable: {examples(shared, most=3)} in several"
+    if isinstance(spec.family, Limited):
+        latent = 'on the latent response; by="variable" gives those on the observed one'
+        table.columns.name = "; ".join(filter(None, [latent, table.columns.name]))
     return table

@@ -198,10 +198,6 @@ class Limited(Shocks):
         """E[y]."""
         raise NotImplementedError
 
-    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The derivative of E[y] in the mean."""
-        raise NotImplementedError
-
     def log_density(self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         sides = self.sides(y)
         density = -(((y - mean) / sd) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)
@@ -232,9 +228,6 @@ class Probit(Limited):
     def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return ndtr(mean / sd)
 
-    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return np.exp(-((mean / sd) ** 2) / 2) / (np.sqrt(2 * np.pi) * sd)
-
 
 @dataclass(frozen=True)
 class Tobit(Limited):
@@ -248,9 +241,6 @@ class Tobit(Limited):
 
     def expected(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return ndtr(mean / sd) * (mean + sd * inverse_mills(mean / sd))
-
-    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return ndtr(mean / sd)
 
 
 FAMILIES = {

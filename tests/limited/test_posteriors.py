@@ -10,7 +10,6 @@ import pytest
 from scipy import special, stats
 
 import bayespar as bp
-from bayespar._analysis import response_scale
 from bayespar._errors import collecting_warnings
 from bayespar._estimate import augmentation
 from bayespar._models.results import uncertainty
@@ -69,17 +68,11 @@ def test_the_lag_posteriors_of_columbus(family):
 @pytest.mark.slow
 def test_the_probit_effects_of_columbus():
     model, posterior = columbus("probit")
-    spec, w, slopes = model._spec, model.weights.scaled().toarray(), []
-    points = uncertainty(model, posterior).points[::5]
-    for params in points:
-        moments = response_scale.latent_mean(spec, params), response_scale.latent_sd(spec, params)
-        slope = response_scale.response_slope(spec, *moments)
-        effects = slope[:, None] * np.linalg.inv(np.eye(len(w)) - params[-1] * w)
-        slopes.append([np.trace(effects), effects.sum() - np.trace(effects), effects.sum()])
-    for j, (name, expected) in enumerate(REFERENCE["lag_probit"]["impacts"].items(), 1):
-        assert spec.names[j] == name
-        for kind, own in zip(expected, np.transpose(slopes) * points[:, j] / len(w), strict=True):
-            assert_moments(own.reshape(4, -1), expected[kind])
+    points, names = uncertainty(model, posterior).points[::5], model._spec.names
+    each = [model.impacts(dict(zip(names, own, strict=True)), by="variable") for own in points]
+    for name, expected in REFERENCE["lag_probit"]["impacts"].items():
+        for kind, moments in expected.items():
+            assert_moments(np.reshape([own.loc[name, kind] for own in each], (4, -1)), moments)
 
 
 def by_rejection(y, w, x, count, rng):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayespar as bp
-from bayespar._analysis import response_scale
+from bayespar._likelihood.filters import unit_variances
 from tests.limited.test_posteriors import QUIET, assert_moments, chains_of, with_errors
 from tests.limited.twin import row_standardised, town
 
@@ -42,7 +42,8 @@ def test_a_probits_latent_moments():
     params = np.array([0.2, 0.7, 0.4, 0.2, -0.3, 0.35])
     b, trend = dense(given := dict(zip(model._spec.names, params, strict=True)))
     sd = np.linalg.norm(np.linalg.inv(b), axis=1)
-    np.testing.assert_allclose(response_scale.latent_sd(model._spec, params), sd)
+    variances = unit_variances(model._spec.dependence, params[model._spec.spatial])
+    np.testing.assert_allclose(model._spec.family.sigma2(params) * variances, sd**2)
     expected = stats.norm.cdf(np.linalg.solve(b, trend) / sd)
     np.testing.assert_allclose(model.predict(given)["mean"], expected)
 
