@@ -52,7 +52,7 @@ class _Restriction(NamedTuple):
     known: dict[str, float]
 
 
-def _with_equal_deltas(spec: Spec, part: Directional) -> Spec:
+def with_equal_deltas(spec: Spec, part: Directional) -> Spec:
     """The CAR that a DCAR contains. Its rho has the DCAR's variable as its name."""
     single = Conditional(part.weights, spec.design.scale, part.logdet, part.diagonal / part.balance)
     single.variable = part.variable
@@ -93,8 +93,8 @@ def _restrictions(spec: Spec, with_lags: bool) -> Iterator[tuple[str, _Restricti
         yield part.variable, _Restriction(spec, dict.fromkeys(part.names, 0.0))
     for part, _ in spec.region.parts:
         if isinstance(part, Directional) and part.size > 1:
-            name = part.variable.replace("delta", "equal deltas", 1)
-            yield name, _Restriction(_with_equal_deltas(spec, part), {})
+            name = part.variable.replace("delta", "isotropy" if part.smooth else "equal deltas", 1)
+            yield name, _Restriction(with_equal_deltas(spec, part), {})
     if spec.reducible and lag is not None and not errors.size and design.lagged and _filters(spec):
         names = design.names[: design.unlagged.shape[1]]
         plain = replace(design, x=design.unlagged, names=names, lagged=())
@@ -154,9 +154,9 @@ def likelihood_ratios(estimator: Estimator, fixed: Fixed, with_lags: bool) -> pd
                 "df": len(spec.names) - len(given) - len(own.names) + len(known),
                 "llf": found.llf,
                 **{
-                    n: estimates.get(n, estimates.get(p.variable, 0.0))
+                    n: estimates.get(n, share * estimates.get(p.variable, 0.0))
                     for p, _ in spec.region.parts
-                    for n in p.names
+                    for n, share in zip(p.names, p.isotropic, strict=True)
                 },
                 "error": error(own, found) + error(spec, full),
             }

@@ -51,7 +51,8 @@ def whitening_data(
     centres = np.linalg.solve(precision, pull[:, :, None])[:, :, 0]
     slope = reduced.whitener @ (centres[1:] - centres[0]).T / np.where(moves, np.inf, steps)
 
-    edge = np.where(moves, 1 / max(float(dependence.reach(1.0 * moves)), 1e-300), theta)
+    ray = moves * np.append(np.zeros(reduced.lags), dependence.errors.isotropic)
+    edge = np.where(moves, ray / max(float(dependence.reach(ray)), 1e-300), theta)
     axes = eigh(gram(edge[None])[0, :, :k], precision[0])[1] if k else np.eye(0)
     volume = np.linalg.slogdet(axes)[1] + np.log(np.abs(np.diag(reduced.whitener))).sum()
     axes = axes / np.exp(volume / max(k, 1))

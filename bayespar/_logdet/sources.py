@@ -83,12 +83,16 @@ def determinant(
 
 
 def joint_determinant(
-    matrices: Sequence[sp.csr_array], method: str = "auto", balance: np.ndarray | None = None
+    matrices: Sequence[sp.csr_array],
+    method: str = "auto",
+    balance: np.ndarray | None = None,
+    equal: np.ndarray | None = None,
 ) -> JointDeterminant:
-    """log|I - sum_k delta_k S_k| for symmetric non-negative S_k with disjoint patterns.
+    """log|I - sum_k delta_k S_k| for symmetric S_k with zero diagonals.
 
     `balance` is the m of S_k = diag(m)^-1/2 B_k diag(m)^-1/2, by default each unit's number of
-    links. It only improves the first picture of a large region.
+    links. `equal` is the delta that weighs all links alike, by default ones. Both only improve the
+    first picture of a large region.
     """
     choose("logdet", method, METHODS)
     matrices = [_tidy(matrix) for matrix in matrices]
@@ -108,7 +112,8 @@ def joint_determinant(
     if len(matrices) == 1:
         return Alone(SymmetricGuess(matrices[0], None, probes), values)
     masses = np.diff(pencil.union.indptr) if balance is None else balance[order]
-    return SeveralSymmetric(matrices, pencil, values, probes, masses)
+    equal = np.ones(len(matrices)) if equal is None else equal
+    return SeveralSymmetric(matrices, pencil, values, probes, masses, equal)
 
 
 def directed_determinant(

@@ -30,6 +30,7 @@ class SeveralSymmetric(Several):
         values: Values | None,
         probes: int,
         balance: np.ndarray,
+        equal: np.ndarray,
     ) -> None:
         self._begin(pencil, exact_traces(matrices, symmetric=True), probes)
         self._basis = Basis(matrices)
@@ -38,16 +39,17 @@ class SeveralSymmetric(Several):
         self._basis.add(np.sqrt(balance))
         self._basis.add(np.ones(balance.size))
         self._whole: list[Basis] = []
-        lines = spread_out(directions(self._count, 256), self._count**2 + 4, lines=True)
+        units = np.vstack([equal / np.linalg.norm(equal), directions(self._count, 256)])
+        lines = spread_out(units, self._count**2 + 4, lines=True)
         starts: list[tuple[np.ndarray, int, tuple[int, ...]]] = [
             (v, _FIRST_STEPS, (0, -1)) for v in lines
         ]
         if balance.size < LIGHT_BELOW:
-            # Real data mostly lie near the edge where every delta is about 1.
+            # Real data mostly lie near the edge where every link has about 1.
             tilts = directions(self._count - 1, 64)
-            across = np.linalg.svd(np.ones((1, self._count)))[2][1:]
+            across = np.linalg.svd(equal[None])[2][1:]
             aims = spread_out(tilts, 2 * (self._count - 1) ** 2) @ across
-            starts += [(1 + tilt * aim, 100, (-1,)) for tilt in (0.15, 0.4) for aim in aims]
+            starts += [(equal + tilt * aim, 100, (-1,)) for tilt in (0.15, 0.4) for aim in aims]
         with progress("Probing the spectrum", len(starts)) as advance:
             for v, steps, ends in starts:
                 run = Lanczos(pencil(v), 0, steps, keep=True)

@@ -163,7 +163,10 @@ def symbols(spec: Spec) -> list[str]:
     if options.error_weights is not None:
         found.append(f"{_symbol_of('M', options.error_weights)} those of the errors")
     found += ["V holds the scaled weights that lag the terms"] * (design.durbin_weights is not None)
-    found += ["k is a link's direction"] * (options.errors == "dcar")
+    if options.errors == "dcar" and options.directions == "smooth":
+        found.append("k weighs each link by 1, cos 2a or sin 2a of its angle a")
+    elif options.errors == "dcar":
+        found.append("k is a link's direction")
     found += [f"{symbol} is {meaning}" for symbol, meaning in _effects(spec).items()]
     if options.within_groups and (options.lag or options.errors != "iid"):
         found.append("units depend on each other only within a group")

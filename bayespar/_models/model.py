@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayespar._analysis import effects, risks
 from bayespar._analysis.by_variable import by_variable
+from bayespar._analysis.directions import anisotropy, rotation_profile
 from bayespar._analysis.horizons import Horizon, impacts_at
 from bayespar._analysis.panel_tests import panel_tests
 from bayespar._analysis.predict import predict
@@ -91,7 +92,7 @@ class Model:
         covariance: Any = "general",
         error_weights: object = None,
         coords: object = None,
-        directions: int = 2,
+        directions: int | str = 2,
         rotation: float = 0.0,
         region: str = "full",
         geographic: bool | None = None,
@@ -516,6 +517,17 @@ class Model:
             known = uncertainty(self, result)
             return risks.relative_risks(self._estimator, known, alpha, threshold, reference)
 
+    def anisotropy(self, result: Result | Given, alpha: float = 0.05) -> pd.DataFrame:
+        """delta(a) = delta[mean] + strength cos 2(a - angle), under `directions="smooth"`.
+
+        The rows are `angle`, the axis of strongest dependence in degrees anticlockwise from east,
+        and `strength`. Each has `mean`, `sd`, `lower` and `upper`. The angle's interval may pass
+        0 or 180, and a fit's is 180 degrees wide where no direction is ruled out. A posterior's
+        strength is positive in every draw, so its interval is no test of isotropy.
+        """
+        normal_quantile(alpha)
+        return anisotropy(self._spec, uncertainty(self, result), alpha)
+
     def _profile(self, fit: Result) -> Profile:
         refuse_moments(fit, "Profiles")
         require_same_response(self, fit)
@@ -536,10 +548,17 @@ class Model:
         `values`, or `points` values within five standard errors. With two spatial parameters they
         are the admissible points of a grid, unless `parameter` names one to follow. That may be a
         coefficient or a term's variance too.
+
+        For a DCAR's sectors, `parameter="rotation"` fits again at each angle, and adds the
+        likelihood-ratio `statistic` and `pvalue` of equal deltas there.
         """
         if points is not None:
             require_count("points", points, 3)
         with self._estimator.working():
+            if parameter == "rotation" and parameter not in self._spec.names:
+                if self._profile(fit).fixed:
+                    raise InputError("The profile over rotation takes a fit without fixed=.")
+                return for_result(rotation_profile(self._spec, values, points), fit)
             return self._profile(fit).table(parameter, values, points)
 
     def profile_intervals(
@@ -558,10 +577,10 @@ class Model:
         """2 (llf - restricted llf) for each term and each simpler dependence, with all refitted.
 
         A row named for a term or a spatial parameter sets it to zero; `with_lags` drops each term
-        together with its Durbin lag. "common factor" and "equal deltas" appear where they apply.
-        The columns are `statistic`, `df`, `pvalue`, the restricted `llf` and spatial parameters,
-        and the statistic's numerical `error`. The tests are by maximum likelihood and assume equal
-        variances, however `fit` was found, and the table says so where that matters.
+        together with its Durbin lag. "common factor", "equal deltas" and "isotropy" appear where
+        they apply. The columns are `statistic`, `df`, `pvalue`, the restricted `llf` and spatial
+        parameters, and the statistic's numerical `error`. The tests are by maximum likelihood and
+        assume equal variances, however `fit` was found, and the table says so where that matters.
         """
         refuse_moments(fit, "Likelihood ratios")
         require_same_response(self, fit)

@@ -78,9 +78,10 @@ class DCAR(_Preset):
 
     `coords` is a pair of column names, or points; the default is the data's geometry. Columns
     are planar unless `geographic=True`. The half-circle is cut into `directions` equal sectors,
-    starting `rotation` degrees anticlockwise from east. `region` is "full", for every delta that
-    gives a valid model, or "box", for Kyung and Ghosh's max|delta| < 1. The other arguments are
-    those of `CAR`.
+    starting `rotation` degrees anticlockwise from east. `directions="smooth"` needs no sectors: a
+    link at the angle a has delta[mean] + delta[cos] cos 2a + delta[sin] sin 2a. `region` is "full",
+    for every delta that gives a valid model, or "box", for Kyung and Ghosh's max|delta| < 1. The
+    other arguments are those of `CAR`.
     """
 
     _errors = "dcar"

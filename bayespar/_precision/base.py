@@ -188,9 +188,14 @@ class Precision:
         return np.maximum(theta / lower, theta / upper).max(axis=-1)
 
     @property
+    def isotropic(self) -> np.ndarray:
+        """The parameters that give every link the coefficient 1."""
+        return np.ones(self.size)
+
+    @property
     def equal_edge(self) -> np.ndarray:
         """The point of the edge at which every link has the same positive parameter."""
-        return np.ones(self.size) / self.reach(np.ones(self.size))
+        return self.isotropic / self.reach(self.isotropic)
 
     def admits(self, theta: np.ndarray) -> bool:
         """Whether one point lies inside the region."""

@@ -6,6 +6,7 @@ from scipy import sparse
 from bayespar._errors import InputError, examples
 from bayespar._logdet import Factor, factorise
 from bayespar._precision.base import Linear, OneMatrix, Precision, rows_times, same
+from bayespar._precision.resolvent import combination
 from bayespar._weights import Weights
 
 
@@ -40,11 +41,14 @@ class Conditional(OneMatrix):
     def contains(self, other: Precision) -> bool:
         if not isinstance(other, Conditional) or len(self.diagonal) != len(other.diagonal):
             return super().contains(other)
-        # Each of the other's matrices must be a sum of ours.
-        return np.allclose(self.diagonal, other.diagonal) and all(
-            (parts := [ours for ours in self.couplings if ours.multiply(theirs).nnz])
-            and same(sum(parts[1:], parts[0]), theirs)
-            for theirs in other.couplings
+        return np.allclose(self.diagonal, other.diagonal) and all(map(self._spans, other.couplings))
+
+    def _spans(self, coupling: sparse.csr_array) -> bool:
+        """Whether some weighted sum of ours is this matrix."""
+        both = [*self.couplings, coupling]
+        gram = np.array([[a.multiply(b).sum() for b in both] for a in self.couplings])
+        return same(
+            coupling, combination(np.linalg.solve(gram[:, :-1], gram[:, -1]), self.couplings)
         )
 
     def _factor(self, theta: np.ndarray) -> Factor:

@@ -22,7 +22,9 @@ def require_maximum(errors: Precision, columns: np.ndarray, terms: np.ndarray) -
         terms = errors.reduce_with_lag(columns)
     # The weights projected on the span of Z have any such eigenvector as one of their own.
     whitener = np.linalg.inv(terms[0, :count])
-    values, vectors = np.linalg.eig(-terms[1:, :count].sum(axis=0) @ whitener)
+    values, vectors = np.linalg.eig(
+        -np.tensordot(errors.isotropic, terms[1:, :count], 1) @ whitener
+    )
     involves_response = np.abs(vectors[-1]) > 1e-3
     singular = np.abs(values.imag) < _ROUNDING * np.abs(values.real)
     for at in np.flatnonzero(involves_response & singular):
@@ -42,7 +44,7 @@ def require_maximum(errors: Precision, columns: np.ndarray, terms: np.ndarray) -
 
 def _is_on_edge(errors: Precision, rho: float) -> bool:
     """Whether the singularity at rho is the nearest, allowing for an edge that is estimated."""
-    theta = np.full(errors.size, errors.sign * rho)
+    theta = errors.sign * rho * errors.isotropic
     estimated = errors.determinant.method in ("sparse", "stochastic")
     return bool(errors.reach(theta) < (1.05 if estimated else 1.001))
 
@@ -50,4 +52,6 @@ def _is_on_edge(errors: Precision, rho: float) -> bool:
 def _lag(errors: Precision, u: np.ndarray) -> np.ndarray:
     if not errors.couplings:
         return np.sum([matrix @ u for matrix in errors.matrices], axis=0)
-    return rows_times(1 / errors.diagonal, np.sum([c @ u for c in errors.couplings], axis=0))
+    return rows_times(
+        1 / errors.diagonal, np.tensordot(errors.isotropic, [c @ u for c in errors.couplings], 1)
+    )

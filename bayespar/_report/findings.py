@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayespar._analysis.directions import axis_facts
 from bayespar._analysis.horizons import Horizon
+from bayespar._analysis.uncertainty import Sampled
 from bayespar._areas import areas_of, effect_columns, formula_terms
 from bayespar._design.calls import term_calls
 from bayespar._errors import InputError
@@ -89,7 +91,8 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
         drawn += ", independent, by a nested Laplace approximation"
         drawn += f" whose error is estimated at {labels['approximation_error']:.2f} sd"
     computed = [line.partition(": ")[::2] for line in labels.get("computation", "").splitlines()]
-    facts = [*model._facts(), *computed, ("Draws", drawn)]
+    axis = axis_facts(model._spec, Sampled(flat), alpha)
+    facts = [*model._facts(), *computed, *axis, ("Draws", drawn)]
     if labels.get("sampling_method") == "laplace" and not labels["improper_priors"]:
         facts.append(("Log marginal lik.", f"{labels['log_marginal_likelihood']:.2f}"))
     notes = labels.get("warnings", "").splitlines()

@@ -45,6 +45,7 @@ _IN_ORDER = (
     *("impacts_by_variable", "impacts", "long_run_impacts_by_variable", "long_run_impacts"),
     "impacts_by_horizon",
 )
+_BY_ANGLE = "The coefficient of a link at each angle. A CAR would be a level line."
 _DELTAS = "Dependence in two directions, inside the region where the model is valid."
 _MORAN = "Moran scatter: residuals against their neighbours' residuals."
 _TESTED = " The test's Moran's I can differ, because it standardises them."
@@ -228,7 +229,11 @@ def render(
     sections = {
         "Data": html.facts(sources.data) if sources.data else "",
         "Model": model_section(model, result, summary, [own.title for own in instruments]),
-        "Estimates": html.row(as_html(table), drawn(_DELTAS, plots.deltas, result, model))
+        "Estimates": html.row(
+            as_html(table),
+            drawn(_DELTAS, plots.deltas, result, model)
+            or drawn(_BY_ANGLE, plots.directions, result, model, alpha=alpha),
+        )
         + html.notes(note for note in summary.notes if note not in warned),
     }
     for finding in [*instruments, *filter(None, [findings.get("wald_tests")])]:

@@ -33,7 +33,7 @@ class Options:
     points: Points | None = None
     coords: list[str] | None = None
     geographic: bool | None = None
-    directions: int = 2
+    directions: int | str = 2
     rotation: float = 0.0
     region: str = "full"
     within_groups: bool = False

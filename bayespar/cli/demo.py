@@ -43,15 +43,20 @@ def run(args: Namespace) -> Answer:
     gap = (delta.isel(direction=0) - delta.isel(direction=1)).to_numpy().ravel()
     lower, upper = np.quantile(gap, [0.025, 0.975])
     positive = (gap > 0).mean()
+    say("Turning the sectors, and fitting smooth directions.")
+    turned = models["DCAR"].profile(fits["DCAR"], "rotation", points=6)
+    smooth = bayespar.DCAR(_FORMULA, data, weights, coords=("X", "Y"), directions="smooth").fit()
+    isotropy = smooth.model.lr_table(smooth).loc["isotropy", "pvalue"]
+    axis = dict(smooth.summary().facts)["Strongest at"]
     conclusion = (
         f"AIC prefers {by_likelihood['aic'].idxmin()}, BIC {by_likelihood['bic'].idxmin()} and LOO "
         f"{by_loo.index[0]}. The likelihood-ratio test of equal deltas has a p-value of "
         f"{by_likelihood.loc['DCAR', 'lr_pvalue']:.3f}. The interval for their difference "
-        + (
-            "includes zero, so the posterior leaves it open whether direction matters."
-            if lower < 0 < upper
-            else "excludes zero, so direction matters in these data."
-        )
+        f"{'includes' if lower < 0 < upper else 'excludes'} zero. All of that rests on sectors "
+        f"that start at east: as they turn, p runs from {turned['pvalue'].min():.2f} to "
+        f"{turned['pvalue'].max():.2f}. Smooth directions need no such choice, and their test of "
+        f"isotropy has p = {isotropy:.2f}. So these data "
+        + ("do not establish a direction." if isotropy >= 0.05 else "point to a direction.")
     )
     sections = {
         "CAR against DCAR": textwrap.fill(_OPENING, 88),
@@ -63,6 +68,12 @@ def run(args: Namespace) -> Answer:
             f"P(difference > 0) = {positive:.2f}"
         ),
         "Leave-one-out (LOO)": comparison_text(by_loo),
+        "The same test as the sectors turn": as_text(
+            turned.set_index("rotation").rename_axis(columns=None).rename(columns={"pvalue": "p"})
+        ),
+        "Smooth directions, by maximum likelihood": (
+            f"{as_text(smooth.summary().table)}\n\nStrongest at {axis}"
+        ),
         "Conclusion": textwrap.fill(conclusion, 88),
     }
     record = {
@@ -71,6 +82,8 @@ def run(args: Namespace) -> Answer:
         "posteriors": tables,
         "difference": {"mean": gap.mean(), "lower": lower, "upper": upper, "positive": positive},
         "loo": by_loo,
+        "rotations": turned,
+        "smooth": {"params": smooth.params, "llf": smooth.llf, "isotropy_pvalue": isotropy},
     }
     text = "\n\n".join(f"{title}\n{'-' * len(title)}\n{body}" for title, body in sections.items())
     if not args.report:

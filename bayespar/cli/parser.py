@@ -94,6 +94,10 @@ class _WeightsFlag(argparse.Action):
         setattr(namespace, self.dest, (before or {}) | {named[1]: named[2]} if named else text)
 
 
+def directions(text: str) -> int | str:
+    return text if text == "smooth" else int(text)
+
+
 def _number(text: str) -> float:
     try:
         return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
@@ -266,7 +270,7 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
         action=_WeightsFlag,
     )
     add("--durbin-weights", "W", "the weights that lag the terms, if they differ")
-    add("--directions", "K", "dcar: the number of sectors (default 2)", type=int)
+    add("--directions", "K", "dcar: the number of sectors (default 2), or smooth", type=directions)
     add("--rotation", "DEGREES", "dcar: where the first starts, from east", type=float)
     add("--region", "NAME", "dcar: full (default) or box")
     add("--logdet", "NAME", "auto (default), eigen, sparse or stochastic")

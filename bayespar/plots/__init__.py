@@ -3,6 +3,7 @@
 A `result` is a fit or a posterior. A fit knows its model; a posterior needs `model`.
 """
 
+from bayespar.plots._directions import directions
 from bayespar.plots._effects import effects, risks
 from bayespar.plots._maps import choropleth, fitted, neighbours, residuals
 from bayespar.plots._parameters import deltas, impacts, profile
@@ -12,6 +13,7 @@ __all__ = [
     "choropleth",
     "correlogram",
     "deltas",
+    "directions",
     "effects",
     "fitted",
     "impacts",

@@ -201,7 +201,7 @@ def neighbours(
     """The neighbour graph, with each link coloured by its direction, and islands marked.
 
     `source` is a model, a fit, or `Weights` with `coords`. The sectors are those of `DCAR`, in
-    degrees anticlockwise from east. The default is the model's own, or else two.
+    degrees anticlockwise from east. The default is the model's own, or two; for smooth ones, four.
     Weights that change by period are those of the last. Several matrices are drawn as one, unless
     `weights` names one of them. It may also be other `Weights` on the model's units.
     """
@@ -228,10 +228,13 @@ def neighbours(
         angles = bearings(measured, rows[pairs.row], rows[pairs.col])
     directed = ~np.isnan(angles)
     start, end = points.xy[pairs.row[directed]], points.xy[pairs.col[directed]]
+    count, turn = (
+        (4, 0.0) if isinstance(options.directions, str) else (options.directions, options.rotation)
+    )
     sector, labels = sectors(
         angles[directed],
-        options.directions if directions is None else directions,
-        options.rotation if rotation is None else rotation,
+        count if directions is None else directions,
+        turn if rotation is None else rotation,
     )
     ax, width = axes(ax), float(np.clip(20 / np.sqrt(weights.n), 0.1, 1.3))
     if shapes is not None:
@@ -247,15 +250,15 @@ def neighbours(
         text = f"islands ({alone.sum():,})"
         ax.scatter(*points.xy[alone].T, marker="x", color="black", label=text, zorder=4)
     ax.update_datalim(points.xy)
-    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    # A legend wider than a narrow panel would squeeze the map to nothing.
+    columns = 3 if ax.get_position().width > 0.4 else 1 + (len(labels) > 2)
+    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns, frameon=False)
     if lost := weights.n - len(shown):
         legend.set_title(f"Not drawn: {lost:,} of {weights.n:,} areas, which have no rows")
     elif period is not None:
         legend.set_title(f"Links in {plain(period_name(period))}")
     elif together:
         legend.set_title(f"Links in any of {plain(together)}")
-    # A legend wider than a narrow panel would otherwise squeeze the map to nothing.
-    legend.set_in_layout(ax.get_position().width > 0.4)
     for handle in legend.legend_handles:
         handle.set_linewidth(2)
     _frame(ax, points)

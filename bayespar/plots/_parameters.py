@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from bayespar._analysis.directions import directional_parts
 from bayespar._analysis.horizons import Horizon
 from bayespar._errors import InputError, examples
-from bayespar._logdet.region import directions, largest
+from bayespar._logdet.region import directions as unit_vectors
+from bayespar._logdet.region import largest
 from bayespar._models.results import uncertainty
 from bayespar._precision import Directional
 from bayespar._results.fit import Fit, normal_quantile
 from bayespar.plots._common import COLOURS, GUIDE, at_ml, axes, colours, model_of, plain
+from bayespar.plots._directions import against_rotation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,12 +37,15 @@ def profile(
 ) -> Any:
     """The profile log-likelihood less its maximum, with the 1 - alpha likelihood-ratio region.
 
-    Two spatial parameters give contours, unless `parameter` names one of them.
+    Two spatial parameters give contours, unless `parameter` names one of them. "rotation" draws
+    the p-value of a DCAR's equal deltas as its sectors turn.
     """
     model, drop = model_of(result, model), normal_quantile(alpha) ** 2 / 2
     # A small map's contours reach the edge of the region, which a coarse grid leaves ragged.
     fine = parameter is None and model._spec.reducible and len(model._design.y) <= 200
     table = model.profile(result, parameter, points=81 if fine else None)
+    if table.columns[0] == "rotation" and "pvalue" in table:
+        return against_rotation(table, alpha, axes(ax))
     names = list(table.columns[: table.columns.get_loc("llf")])
     height, best = table["llf"] - table["llf"].max(), table.loc[table["llf"].idxmax()]
     ax, level = axes(ax), f"{100 - 100 * alpha:g}%"
@@ -157,7 +163,7 @@ def _outline(errors: Directional, inside: np.ndarray, pair: list[int]) -> np.nda
     """The edge of the admissible region as it is seen along the other deltas."""
     from scipy.spatial import ConvexHull
 
-    rays = np.vstack([directions(errors.size, 300 * (errors.size - 1) ** 2), inside[:500]])
+    rays = np.vstack([unit_vectors(errors.size, 300 * (errors.size - 1) ** 2), inside[:500]])
     rays, region = rays[rays.any(axis=1)], errors.determinant.whole_region()
     reach = np.concatenate([largest(some, region) for some in np.array_split(rays, 50)])
     edge = (rays / reach[:, None])[:, pair]
@@ -172,9 +178,12 @@ def deltas(result: Any, model: Any = None, *, pair: Any = (0, 1), ax: Any = None
     """
     model = model_of(result, model)
     spec, names = model._spec, model._spec.names
-    errors = next((part for part, _ in spec.region.parts if isinstance(part, Directional)), None)
-    if errors is None or errors.size < 2:
-        raise InputError("This plot is of a DCAR with two or more directions. Fit one.")
+    errors = next(iter(directional_parts(spec)), None)
+    if errors is None or errors.smooth:
+        raise InputError(
+            "This plot is of a DCAR with two or more directions, as sectors. For smooth ones, use "
+            "plots.directions."
+        )
     place = list(range(len(names))[spec.places[errors.variable]])
     pair = list(pair)
     if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(len(place))):

@@ -174,4 +174,5 @@ def test_the_demo_compares_car_with_dcar(run, reference):
         assert f"{reference[entry]['llf']:.4f}" in done.out
     assert re.search(r"P\(difference > 0\) = 0\.9", done.out)
     assert "AIC prefers DCAR, BIC CAR and LOO DCAR" in done.out
+    assert "do not establish a direction" in " ".join(done.out.split())
     assert "delta[0-90]" in Path("demo.html").read_text()
