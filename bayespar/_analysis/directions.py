@@ -89,18 +89,34 @@ def anisotropy(spec: Spec, known: Uncertainty, alpha: float) -> pd.DataFrame:
     return table
 
 
-def axis_facts(spec: Spec, known: Uncertainty, alpha: float) -> list[tuple[str, str]]:
-    """Lines for a summary, if the model has smooth directions."""
-    if [part.smooth for part in directional_parts(spec)] != [True]:
+def is_smooth(spec: Spec) -> bool:
+    """Whether the model has one set of directions, and those are smooth."""
+    return [part.smooth for part in directional_parts(spec)] == [True]
+
+
+def axis_facts(spec: Spec, params: np.ndarray) -> list[tuple[str, str]]:
+    """A line for a fit's summary, if the model has smooth directions."""
+    if not is_smooth(spec):
         return []
-    (angle, _, first, last), (strength, _, low, high) = anisotropy(spec, known, alpha).to_numpy()
-    spans = [f"{first:.0f} to {last:.0f}", f"{low:.3g} to {high:.3g}"]
-    spans[0] = "any direction" if last - first > 179.99 else spans[0]
-    spans = [f" ({100 - 100 * alpha:g}%: {own})" * bool(last > first) for own in spans]
-    return [
-        ("Strongest at", f"{angle:.0f} degrees{spans[0]}"),
-        ("Strength", f"{strength:.3g}{spans[1]}"),
-    ]
+    angle, strength = anisotropy(spec, Estimated(params), 0.05)["mean"]
+    return [("Strongest at", f"{angle:.0f} degrees, by {strength:.3g}; anisotropy() tests that")]
+
+
+def _isotropic_llf(spec: Spec) -> float:
+    return Estimator(with_equal_deltas(spec.restarted(), _only(spec))).maximum.llf
+
+
+def with_isotropy(table: pd.DataFrame, estimator: Estimator, alpha: float) -> pd.DataFrame:
+    """A fit's `anisotropy`, which rules nothing out unless the likelihood ratio rejects a CAR.
+
+    Beside the region's edge the Hessian alone would claim a direction that the likelihood does not.
+    """
+    statistic = 2 * (estimator.maximum.llf - _isotropic_llf(estimator.spec))
+    table.attrs["isotropy_pvalue"] = pvalue = float(chdtrc(2, max(statistic, 0)))
+    if pvalue >= alpha:
+        table.loc["angle", ["lower", "upper"]] = table.loc["angle", "mean"] + np.array([-90, 90])
+        table.loc["strength", "lower"] = 0.0
+    return table.rename_axis(columns=f"isotropy: p = {pvalue:.2g}")
 
 
 def rotation_profile(spec: Spec, values: ArrayLike | None, points: int | None) -> pd.DataFrame:
@@ -112,8 +128,7 @@ def rotation_profile(spec: Spec, values: ArrayLike | None, points: int | None) -
     turns = turns if values is None else pd.to_numeric(np.ravel(values), errors="coerce")
     if not len(turns) or not np.isfinite(turns).all():
         raise InputError("values must be angles in degrees, such as [0, 15, 30].")
-    equal = Estimator(with_equal_deltas(spec.restarted(), part)).maximum.llf
-    rows, empty = [], []
+    equal, rows, empty = _isotropic_llf(spec), [], []
     with progress("Turning the sectors", len(turns)) as advance:
         for turn in map(float, turns):
             try:
@@ -132,4 +147,4 @@ def rotation_profile(spec: Spec, values: ArrayLike | None, points: int | None) -
     table = pd.DataFrame(rows, columns=names, dtype=float)
     table["statistic"] = (2 * (table["llf"] - equal)).clip(lower=0)
     table["pvalue"] = chdtrc(part.size - 1, table["statistic"])
-    return table.rename_axis(columns="each p holds only if its rotation was chosen beforehand")
+    return table.rename_axis(columns="the least p is no test")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayespar._analysis import effects, risks
 from bayespar._analysis.by_variable import by_variable
-from bayespar._analysis.directions import anisotropy, rotation_profile
+from bayespar._analysis.directions import anisotropy, rotation_profile, with_isotropy
 from bayespar._analysis.horizons import Horizon, impacts_at
 from bayespar._analysis.panel_tests import panel_tests
 from bayespar._analysis.predict import predict
@@ -522,11 +522,17 @@ class Model:
 
         The rows are `angle`, the axis of strongest dependence in degrees anticlockwise from east,
         and `strength`. Each has `mean`, `sd`, `lower` and `upper`. The angle's interval may pass
-        0 or 180, and a fit's is 180 degrees wide where no direction is ruled out. A posterior's
-        strength is positive in every draw, so its interval is no test of isotropy.
+        0 or 180. A fit's table has the likelihood-ratio test of isotropy as its heading, and rules
+        out no angle unless that rejects. A posterior's strength is positive in every draw, so its
+        interval is no such test.
         """
         normal_quantile(alpha)
-        return anisotropy(self._spec, uncertainty(self, result), alpha)
+        with self._estimator.working():
+            table = anisotropy(self._spec, uncertainty(self, result), alpha)
+            if not isinstance(result, Fit) or fixed_in(self._spec, result) or self._spec.adjusted:
+                return table
+            require_same_response(self, result)
+            return for_result(with_isotropy(table, self._estimator, alpha), result)
 
     def _profile(self, fit: Result) -> Profile:
         refuse_moments(fit, "Profiles")

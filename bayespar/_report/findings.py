@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespar._analysis.directions import axis_facts
+from bayespar._analysis.directions import is_smooth
 from bayespar._analysis.horizons import Horizon
-from bayespar._analysis.uncertainty import Sampled
 from bayespar._areas import areas_of, effect_columns, formula_terms
 from bayespar._design.calls import term_calls
 from bayespar._errors import InputError
@@ -91,8 +90,7 @@ def estimates(model: Any, result: Any, alpha: float = 0.05) -> Summary:
         drawn += ", independent, by a nested Laplace approximation"
         drawn += f" whose error is estimated at {labels['approximation_error']:.2f} sd"
     computed = [line.partition(": ")[::2] for line in labels.get("computation", "").splitlines()]
-    axis = axis_facts(model._spec, Sampled(flat), alpha)
-    facts = [*model._facts(), *computed, *axis, ("Draws", drawn)]
+    facts = [*model._facts(), *computed, ("Draws", drawn)]
     if labels.get("sampling_method") == "laplace" and not labels["improper_priors"]:
         facts.append(("Log marginal lik.", f"{labels['log_marginal_likelihood']:.2f}"))
     notes = labels.get("warnings", "").splitlines()
@@ -144,12 +142,22 @@ def further(
         tests += f" The residuals are totalled by {areas.columns[0]}."
     tests += " Neighbours are units that any matrix links." * isinstance(model.weights, Named)
     found = {"rate_ratios": _ratios(model, result, alpha)} if has_rates(model) else {}
+    if is_smooth(model._spec):
+        note = "The axis of strongest dependence, in degrees anticlockwise from east, and its size."
+        found["anisotropy"] = _finding("Direction", note, _anisotropy, model, result, alpha)
     found |= _impacts("impacts", title, model, result, alpha, "short", complete)
     if by_moments(result):
         return found | {"diagnostics": Finding("Diagnostics", None, "")}
     return found | {
         "diagnostics": _finding("Diagnostics", tests, _diagnostics, model, result, diagnostics)
     }
+
+
+def _anisotropy(model: Model, result: Result, alpha: float) -> pd.DataFrame:
+    table = model.anisotropy(result, alpha)
+    if "isotropy_pvalue" in table.attrs:
+        table.loc["isotropy", "p"] = table.attrs["isotropy_pvalue"]
+    return table.rename_axis(columns=None)
 
 
 def of_instruments(result: Result) -> dict[str, Finding]:

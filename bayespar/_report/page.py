@@ -236,7 +236,7 @@ def render(
         )
         + html.notes(note for note in summary.notes if note not in warned),
     }
-    for finding in [*instruments, *filter(None, [findings.get("wald_tests")])]:
+    for finding in [*instruments, *filter(None, map(findings.get, ("anisotropy", "wald_tests")))]:
         sections[finding.title] = _finding(finding, "")
     if (ratios := findings.get("rate_ratios")) and ratios.table is not None:
         sections[ratios.title] = _finding(ratios, "")

@@ -15,7 +15,6 @@ from bayespar._analysis.directions import axis_facts
 from bayespar._analysis.effects import group_covariances
 from bayespar._analysis.goodness import RSquared, r_squared, variance_inflation
 from bayespar._analysis.horizons import Horizon
-from bayespar._analysis.uncertainty import Estimated
 from bayespar._analysis.wald import linear_combinations, wald_test
 from bayespar._errors import InputError, warn
 from bayespar._estimate.fit import YU_DE_JONG_LEE
@@ -253,7 +252,7 @@ class Fit(PlugIn):
         facts = [
             *self.model._facts(),
             *self._estimate.facts,
-            *axis_facts(self._spec, Estimated(self._estimate.params, self._estimate.cov), alpha),
+            *axis_facts(self._spec, self._estimate.params),
             *[("Fixed", ", ".join(self._estimate.fixed))] * bool(self._estimate.fixed),
             ("Standard errors", self._covariance_name),
             *self._objective(),

@@ -46,8 +46,8 @@ def run(args: Namespace) -> Answer:
     say("Turning the sectors, and fitting smooth directions.")
     turned = models["DCAR"].profile(fits["DCAR"], "rotation", points=6)
     smooth = bayespar.DCAR(_FORMULA, data, weights, coords=("X", "Y"), directions="smooth").fit()
-    isotropy = smooth.model.lr_table(smooth).loc["isotropy", "pvalue"]
-    axis = dict(smooth.summary().facts)["Strongest at"]
+    axis = smooth.model.anisotropy(smooth)
+    isotropy = axis.attrs["isotropy_pvalue"]
     conclusion = (
         f"AIC prefers {by_likelihood['aic'].idxmin()}, BIC {by_likelihood['bic'].idxmin()} and LOO "
         f"{by_loo.index[0]}. The likelihood-ratio test of equal deltas has a p-value of "
@@ -72,7 +72,7 @@ def run(args: Namespace) -> Answer:
             turned.set_index("rotation").rename_axis(columns=None).rename(columns={"pvalue": "p"})
         ),
         "Smooth directions, by maximum likelihood": (
-            f"{as_text(smooth.summary().table)}\n\nStrongest at {axis}"
+            f"{as_text(smooth.summary().table)}\n\n{as_text(axis.rename_axis(columns=None))}"
         ),
         "Conclusion": textwrap.fill(conclusion, 88),
     }

@@ -56,13 +56,20 @@ def test_columbus_matches_the_reference(reference):
     assert dict(fit.summary().facts)["Strongest at"].startswith("51 degrees")
 
 
+def test_no_angle_is_ruled_out_unless_the_likelihood_ratio_rejects():
+    table = (fit := columbus()).model.anisotropy(fit)
+    assert fit.wald_test("delta[cos] = 0, delta[sin] = 0").pvalue < 0.05
+    assert table.columns.name == "isotropy: p = 0.13" and table.loc["strength", "lower"] == 0
+    assert table.loc["angle", "upper"] - table.loc["angle", "lower"] == pytest.approx(180)
+
+
 @pytest.mark.parametrize("degrees", [20, 140])
 def test_the_fit_turns_with_the_map(degrees):
     places = (DATA["X"] + 1j * DATA["Y"]).to_numpy() * np.exp(1j * np.radians(degrees))
     fit = bp.DCAR(
         dense.COLUMBUS, DATA.assign(X=places.real, Y=places.imag), WEIGHTS, **SMOOTH
     ).fit()
-    before, after = (own.model.anisotropy(own) for own in (columbus(), fit))
+    before, after = (own.model.anisotropy(own, 0.2) for own in (columbus(), fit))
     before.loc["angle", ["mean", "lower", "upper"]] += degrees - 180 * (degrees > 129)
     assert fit.llf == pytest.approx(columbus().llf, abs=1e-8)
     pd.testing.assert_frame_equal(after, before, rtol=1e-4)
