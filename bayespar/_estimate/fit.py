@@ -26,8 +26,9 @@ from bayespar._estimate.least_squares import INCONSISTENT, WithoutJacobian
 from bayespar._estimate.linear_scores import linear_sandwich
 from bayespar._estimate.maximise import Maximum
 from bayespar._estimate.meat import Meat
+from bayespar._estimate.multistage import multistage_estimate
 from bayespar._estimate.panels import direct_messages, dynamic_messages
-from bayespar._estimate.requirements import DE_LEEUW, GMM, HC, available, require
+from bayespar._estimate.requirements import DE_LEEUW, FOILS, GMM, HC, MULTISTAGE, available, require
 from bayespar._estimate.result import Estimate
 from bayespar._estimate.robust import require_innovations, robust_covariance
 from bayespar._estimate.stability import maximum_on_edge
@@ -51,7 +52,7 @@ def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
             )
         return
     require(spec, "cov", cov)
-    if cov != "observed" and method == "least-squares":
+    if cov != "observed" and method in FOILS:
         raise InputError("An inconsistent estimate has no standard errors. Leave cov= out.")
     if method in GMM:
         _check_moments(spec, method, cov, fixed)
@@ -62,7 +63,7 @@ def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
         raise InputError(_other_estimator(spec, cov, "Maximum likelihood of a spatial model"))
     if cov in SANDWICHES:
         require_innovations(spec, cov)
-    if fixed and method in DE_LEEUW:
+    if fixed and method in (*DE_LEEUW, *MULTISTAGE):
         raise InputError(f'method="{method}" estimates every parameter. Use "ml" with fixed=.')
     if method == "reml" and any(j < len(spec.design.names) for j in fixed):
         raise InputError(
@@ -148,6 +149,9 @@ def estimate(estimator: Estimator, method: str, options: CovOptions, fixed: Fixe
     facts, warnings = list[tuple[str, str]](), list[str]()
     if method == "least-squares":
         return _least_squares(estimator, fixed)
+    if method in MULTISTAGE:
+        assert isinstance(likelihood, ReducedLikelihood)
+        return multistage_estimate(likelihood, method)
     if method in DE_LEEUW:
         assert isinstance(likelihood, MarginalLikelihood)
         found, history = relaxed_maximum(likelihood, method)

@@ -52,6 +52,12 @@ _LATTICE = Requirement(
     "a Gaussian response with no effects and none missing, or with fixed effects that one "
     "projection removes",
 )
+_FILTERED = Requirement(
+    lambda spec: (
+        _LATTICE.is_met(spec) and spec.options.errors == "sar" and spec.dependence.size == 1
+    ),
+    'SAR errors on one matrix and no lag, in a model that takes "least-squares"',
+)
 _FIXED = Requirement(
     _has_fixed_effects_alone, "a Gaussian response with no random effects and none missing"
 )
@@ -81,10 +87,14 @@ _GROUPS = Requirement(
     "a complete Gaussian response with independent group effects, and any errors within groups",
 )
 DE_LEEUW = ("augmentation", "augmentation-2", "em")
+MULTISTAGE = ("durbin-two-step", "cochrane-orcutt")
+FOILS = ("least-squares", *MULTISTAGE)
+"""Hepple's inconsistent estimators, which leave out the Jacobian."""
 GMM = ("gmm", "gmm-reweighted")
 HC = ("HC0", "HC1", "HC2", "HC3")
 REQUIREMENTS = {
     "fit": {"ml": _ANY, "map": _ANY, "reml": _STATIC, "least-squares": _LATTICE}
+    | dict.fromkeys(MULTISTAGE, _FILTERED)
     | dict.fromkeys(DE_LEEUW, _GROUPS)
     | {"yu-de-jong-lee": _ADJUSTED}
     | dict.fromkeys(GMM, _GMM),
