@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from bayespar._analysis.ratios import term_columns
 from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.coordinates import LogLikelihood
 from bayespar._estimate.estimator import Estimator, verify_around
@@ -34,7 +35,7 @@ class Profile:
     def __init__(self, estimator: Estimator, fixed: Fixed) -> None:
         require_likelihood(estimator.spec, "Profiles")
         self.spec, self.likelihood, self.fixed = estimator.spec, estimator.likelihood, fixed
-        self.best = estimator.maximum_given(fixed)
+        self.estimator, self.best = estimator, estimator.maximum_given(fixed)
 
     def _given(self, given: Fixed) -> np.ndarray:
         """The best parameters."""
@@ -116,11 +117,60 @@ class Profile:
             lambda: np.array([self._given(dict(zip(places, v, strict=True))) for v in grid])
         )
 
+    def _submodels(
+        self, without: bool | str | Sequence[str], with_lags: bool, j: int
+    ) -> dict[str, "Profile"]:
+        """Each delete-one submodel, on this likelihood and so on this log-determinant."""
+        if without is False:
+            return {}
+        terms = {
+            name: columns
+            for name, columns in term_columns(self.spec.design, with_lags).items()
+            if not {j, *self.fixed} & set(columns)
+        }
+        if not terms:
+            raise InputError("No term is left to drop: each is fixed or profiled. Omit without=.")
+        names = list(terms) if without is True else list(np.ravel(np.array(without, object)))
+        if unknown := [name for name in names if not isinstance(name, str) or name not in terms]:
+            raise InputError(
+                f"without= names {examples(unknown)}, which cannot be left out. Use True, or some "
+                f"of {examples(terms, most=12)}."
+            )
+        return {
+            name: Profile(self.estimator, {**self.fixed, **dict.fromkeys(terms[name], 0.0)})
+            for name in names
+        }
+
+    def _lines(
+        self, j: int, values: ArrayLike | None, count: int, submodels: Sequence["Profile"]
+    ) -> list[np.ndarray]:
+        """Rows of parameters along parameter j: this model's, and then each submodel's."""
+        models = [self, *submodels]
+        if values is not None:
+            line = _checked(values, self.spec.names[j], self._range(j))
+        elif submodels:
+            spans = np.concatenate([own._span(j, count) for own in models])
+            peaks = [own.best.params[j] for own in models]
+            line = np.union1d(np.linspace(spans.min(), spans.max(), count), peaks)
+        else:
+            line = self._span(j, count)
+        rows = self._verified(
+            lambda: np.array([own._given({j: v}) for own in models for v in line])
+        )
+        return np.split(rows, len(models))
+
     def table(
-        self, parameter: str | None, values: ArrayLike | None, points: int | None
+        self,
+        parameter: str | None,
+        values: ArrayLike | None,
+        points: int | None,
+        without: bool | str | Sequence[str] = False,
+        with_lags: bool = False,
     ) -> pd.DataFrame:
-        """Along one parameter, or the surface over two spatial ones."""
-        spec = self.spec
+        """Along one parameter, with any submodels; or the surface over two spatial ones."""
+        spec, restricted = self.spec, dict[str, np.ndarray]()
+        if with_lags and without is False:
+            raise InputError("with_lags=True says how terms are left out. Add without=True.")
         places = [j for j in spec.spatial if j not in self.fixed]
         names = [spec.names[j] for j in places]
         if parameter is None and not places:
@@ -128,7 +178,7 @@ class Profile:
                 "This model has no spatial parameter to profile. Use a spatial model, or name "
                 "another parameter."
             )
-        if parameter is None and len(places) == 2 and values is None:
+        if parameter is None and len(places) == 2 and values is None and without is False:
             rows = self._surface(places, points or (31 if spec.reducible else 11))
             scores = {f"score[{name}]": j for j, name in zip(places, names, strict=True)}
         elif parameter is None and len(places) > 1:
@@ -136,12 +186,9 @@ class Profile:
         else:
             j = self._position(names[0] if parameter is None else parameter)
             count = points or (21 if not spec.reducible else 101 if places == [j] else 41)
-            line = (
-                self._span(j, count)
-                if values is None
-                else _checked(values, spec.names[j], self._range(j))
-            )
-            rows = self._verified(lambda: np.array([self._given({j: v}) for v in line]))
+            submodels = self._submodels(without, bool(with_lags), j)
+            rows, *others = self._lines(j, values, count, list(submodels.values()))
+            restricted = dict(zip(submodels, others, strict=True))
             scores = {"score": j}
             places = places if j in places else [j, *places]
         table = pd.DataFrame(rows[:, places], columns=[spec.names[j] for j in places])
@@ -153,6 +200,8 @@ class Profile:
                 spec.dependence.log_jacobian(rows[:, spec.spatial]) - spec.dependence.constant
             )
             table["penalty"] = np.exp(-2 * jacobian / spec.nobs)
+        for name, own in restricted.items():
+            table[f"without {name}"] = list(map(likelihood, own))
         return table
 
     def _end(self, j: int, side: int, z: float) -> tuple[np.ndarray, bool]:

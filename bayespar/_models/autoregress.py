@@ -1,6 +1,6 @@
 """The pure autoregression of many responses on one spectrum."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -90,15 +90,42 @@ def _table(determinant: Determinant, n: int, moments: np.ndarray, rho: np.ndarra
     )
 
 
+@overload
 def autoregress(
-    data: Any, weights: Any, *, id: str | None = None, scale: str = "row", logdet: str = "auto"
-) -> pd.DataFrame:
+    data: Any,
+    weights: Any,
+    *,
+    id: str | None = ...,
+    scale: str = ...,
+    logdet: str = ...,
+    residuals: Literal[False] = ...,
+) -> pd.DataFrame: ...
+@overload
+def autoregress(
+    data: Any,
+    weights: Any,
+    *,
+    id: str | None = ...,
+    scale: str = ...,
+    logdet: str = ...,
+    residuals: Literal[True],
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+def autoregress(
+    data: Any,
+    weights: Any,
+    *,
+    id: str | None = None,
+    scale: str = "row",
+    logdet: str = "auto",
+    residuals: bool = False,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """y = Intercept + rho W y + e, by maximum likelihood, for each column of `data`.
 
     It gives what `SpatialLag("y ~ 1", ...)` would, with one log-determinant for all. `data` is a
     DataFrame, a Series or an array of units by responses. There is one row for each response,
     with `Intercept`, `rho`, `sigma2`, `Intercept_se`, `rho_se`, `llf`, and the likelihood ratio
-    `lr` and its `pvalue` for rho = 0.
+    `lr` and its `pvalue` for rho = 0. With `residuals`, the result is a pair: that table, and the
+    residuals e, with a row for each id and a column for each response.
     """
     if are_several(weights):
         raise InputError("autoregress takes one matrix. For several, use SpatialLag.")
@@ -130,4 +157,7 @@ def autoregress(
     if len(edge := table.index[table["rho_se"].isna()]):
         warn(f"rho reached its bound for {examples(edge)}, where there is no valid standard error.")
     table.attrs["log-determinant"] = determinant.describe()
-    return table
+    if not residuals:
+        return table
+    fitted = table["Intercept"].to_numpy() + table["rho"].to_numpy() * (structure.matrix @ y)
+    return table, pd.DataFrame(y - fitted, frame.index, frame.columns)

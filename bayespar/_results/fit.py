@@ -33,6 +33,8 @@ _METHODS = {
     "reml": "restricted maximum likelihood (REML)",
     "map": "posterior mode",
     "least-squares": "least squares without the Jacobian (inconsistent)",
+    "durbin-two-step": "Durbin's two steps (inconsistent)",
+    "cochrane-orcutt": "Cochrane and Orcutt's iteration (inconsistent)",
     "yu-de-jong-lee": "Yu, de Jong and Lee's correction of maximum likelihood",
     "gmm": "generalised moments",
     "gmm-reweighted": "generalised moments, weighted at both steps",
@@ -321,9 +323,11 @@ class Fit(PlugIn):
         """p(y_i | the other observed units), for fitted or new units: see `Model.predict`."""
         return self.model.predict(self, data, weights, kind=kind, alpha=alpha, id=id, **options)
 
-    def simulate(self, draws: int = 1, random_seed: Seed = None) -> pd.DataFrame:
+    def simulate(
+        self, draws: int = 1, random_seed: Seed = None, *, shocks: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """New responses at these estimates, one column for each draw: see `Model.simulate`."""
-        return self.model.simulate(self, draws, random_seed)
+        return self.model.simulate(self, draws, random_seed, shocks=shocks)
 
     def term_effects(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
         """The effects of a term such as "car(area)", or a panel's: see `Model.term_effects`."""
@@ -347,9 +351,13 @@ class Fit(PlugIn):
         *,
         values: ArrayLike | None = None,
         points: int | None = None,
+        without: bool | str | Sequence[str] = False,
+        with_lags: bool = False,
     ) -> pd.DataFrame:
         """The log-likelihood along a parameter, the rest estimated again: see `Model.profile`."""
-        return self.model.profile(self, parameter, values=values, points=points)
+        return self.model.profile(
+            self, parameter, values=values, points=points, without=without, with_lags=with_lags
+        )
 
     def profile_intervals(
         self, parameters: str | Sequence[str] | None = None, *, alpha: float = 0.05
