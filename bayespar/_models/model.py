@@ -45,6 +45,7 @@ from bayespar._models.results import (
     uncertainty,
 )
 from bayespar._models.saving import save
+from bayespar._models.shocks import GivenShocks
 from bayespar._progress import showing
 from bayespar._results.assumptions import for_result, refuse_moments
 from bayespar._results.fit import Fit, normal_quantile
@@ -294,9 +295,9 @@ class Model:
 
         `cov` is "observed", for standard errors from the Hessian, "expected", for Fisher's
         information, or "robust" to heteroskedasticity. `method="reml"` integrates the coefficients
-        out, "map" adds the log prior, and "least-squares" leaves out the Jacobian, which is
-        inconsistent. `Multilevel` names further methods. `fixed` holds parameters at given values,
-        as in `{"rho": 0.9}`. Warnings are of the class `SpatialWarning`.
+        out, and "map" adds the log prior. "least-squares", "durbin-two-step" and "cochrane-orcutt"
+        leave out the Jacobian, which is inconsistent. `Multilevel` names further methods. `fixed`
+        holds parameters at given values, as in `{"rho": 0.9}`. Warnings are `SpatialWarning`s.
 
         `cov="cluster"` allows any dependence within `groups`: a column, or a Series by id, and by
         default a panel's units. "driscoll-kraay" allows any within a period, and between periods
@@ -348,7 +349,12 @@ class Model:
         return posterior
 
     def simulate(
-        self, params: Result | Given, draws: int = 1, random_seed: Seed = None
+        self,
+        params: Result | Given,
+        draws: int = 1,
+        random_seed: Seed = None,
+        *,
+        shocks: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """New responses y ~ p(y | params): one row for each unit, one column for each draw.
 
@@ -356,9 +362,19 @@ class Model:
         share one factorisation. Given a posterior, each response takes one of its draws at random,
         at the cost of a factorisation each. The response in the data is not used, except for
         fixed effects and a dynamic panel's first period.
+
+        `shocks` replaces the standard normal (or t) variates behind the errors, which the model
+        still scales and filters. Each column is a draw. A Series or DataFrame is matched by id,
+        and an array is in the order of the rows. Random effects are still drawn. Counts and
+        logits have no such errors.
         """
         require_count("draws", draws, 1)
         rng, spec = Settings(random_seed=random_seed).generator(), self._spec
+        if shocks is not None:
+            given = GivenShocks(spec, shocks, draws)
+            if not is_posterior(params):
+                return given.responses(as_vector(spec, params), rng)
+            return given.responses(rng.choice(uncertainty(self, params).points, given.count), rng)
         if is_posterior(params):
             points = rng.choice(uncertainty(self, params).points, int(draws))
             values = np.vstack([spec.simulate(point, rng, 1) for point in points])
@@ -528,6 +544,8 @@ class Model:
         *,
         values: ArrayLike | None = None,
         points: int | None = None,
+        without: bool | str | Sequence[str] = False,
+        with_lags: bool = False,
     ) -> pd.DataFrame:
         """llf(rho) = max log p(y | rho, the rest), by maximum likelihood however `fit` was found.
 
@@ -536,11 +554,15 @@ class Model:
         `values`, or `points` values within five standard errors. With two spatial parameters they
         are the admissible points of a grid, unless `parameter` names one to follow. That may be a
         coefficient or a term's variance too.
+
+        `without` names terms, or is True for all. Each adds a column such as `without x`: the llf
+        of the model that lacks that term, or `with_lags` its Durbin lag too. The default rows then
+        span every submodel's profile, and include each one's maximum.
         """
         if points is not None:
             require_count("points", points, 3)
         with self._estimator.working():
-            return self._profile(fit).table(parameter, values, points)
+            return self._profile(fit).table(parameter, values, points, without, with_lags)
 
     def profile_intervals(
         self, fit: Result, parameters: str | Sequence[str] | None = None, *, alpha: float = 0.05

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.posterior import NO_LOO, derived_effects
+from bayespar._estimate.requirements import FOILS
 from bayespar._precision.base import same
 from bayespar._progress import progress
 from bayespar._results.assumptions import (
@@ -158,7 +159,7 @@ def _compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     _require_comparable_reml(fits)
     rows: dict[str, dict[str, Any]] = {}
     for label, fit in fits.items():
-        if fit.method in ("map", "least-squares") or not fit.converged:
+        if fit.method in ("map", *FOILS) or not fit.converged:
             warn(
                 f"{label!r} is not at the maximum of its likelihood, "
                 "so its AIC and tests are not valid."

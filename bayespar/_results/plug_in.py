@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayespar._estimate.requirements import FOILS
 from bayespar._spec.spec import FIELD, Spec
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ def of_fit(fit: "Fit") -> Column:
     if np.isfinite(estimate.llf) and not adjusted:
         if fit.method == "reml":
             statistics["Restricted log-likelihood"] = fit.llf
-        elif fit.method not in ("map", "least-squares"):
+        elif fit.method not in ("map", *FOILS):
             statistics |= {"ll": fit.llf, "aic": fit.aic, "bic": fit.bic}
     covariances = _COVARIANCES | ({"observed": "classical"} if fit._by_moments else {})
     method = _ESTIMATORS.get(fit.method, fit.method)

@@ -343,8 +343,17 @@ class Spec:
         """offset + X beta."""
         return self.design.offset + self.design.x @ params[: len(self.design.names)]
 
-    def simulate(self, params: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Responses (count, n), each with new random effects. Absorbed ones are as they fit y."""
+    def simulate(
+        self,
+        params: np.ndarray,
+        rng: np.random.Generator,
+        count: int,
+        errors: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Responses (count, n), each with new random effects. Absorbed ones are as they fit y.
+
+        `errors` (count, n) take the place of drawn ones, in a model that has any.
+        """
         self.require_valid(params)
         dependence, eta, dynamics = self.dependence, self.trend(params), self.dynamics
         if self.absorbed is not None:
@@ -359,14 +368,19 @@ class Spec:
             return sum((own.sum(axis=2) for own in each), np.zeros((count, len(eta))))
 
         if (family := self.shocks) is not None:
-            shocks = family.shocks(rng, params, (count, len(eta)))
             theta = params[self.spatial]
+            if errors is not None:
+                return family.shown(dependence.spread(theta, (eta + errors).T).T)
+            shocks = family.shocks(rng, params, (count, len(eta)))
             noise = dependence.colour(theta, shocks.T).T
             return family.shown(dependence.spread(theta, eta) + noise)
         if self.family is not None:
             return self.family.draw(rng, eta + effects(), self.trials, self.family.extras(params))
         theta, sigma2 = self.split(params)[1], params[self.places["sigma2"]][self.variance_of]
-        y = dependence.draw(theta, eta, sigma2, rng, count)
+        if errors is None:
+            y = dependence.draw(theta, eta, sigma2, rng, count)
+        else:
+            y = dependence.spread(theta, (eta + errors).T).T
         y = y + dependence.spread(theta, effects().T).T if self.terms else y
         return y if dynamics is None else dynamics.carry_forward(dynamics.point(params), y)
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespar._estimate.requirements import FOILS
 from bayespar._results.fit import normal_quantile
 from bayespar._study.replication import Outcome, Plan
 
-_NOT_MAXIMA = ("map", "least-squares", "reml")
+_NOT_MAXIMA = ("map", *FOILS, "reml")
 """Methods whose log-likelihood is not the maximum that AIC and BIC need to rank any two models."""
 _TIE = 1e-7
 _SHOWN = 8
