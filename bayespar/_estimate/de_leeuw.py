@@ -27,6 +27,7 @@ from bayespar._estimate.maximise import Maximum, assess
 from bayespar._likelihood import MarginalLikelihood
 from bayespar._likelihood.system import Solver
 from bayespar._precision import links
+from bayespar._precision.arma import Arma, from_partials, to_partials
 from bayespar._precision.region import inner_bounds, until_verified
 from bayespar._spec.covariance import Covariance, root_of
 from bayespar._spec.terms import loadings, starts
@@ -43,6 +44,8 @@ class _Relaxation:
 
     def __init__(self, likelihood: MarginalLikelihood, method: str) -> None:
         self.spec = spec = likelihood.spec
+        if any(map(spec.is_scaled, spec.terms)):
+            raise InputError(f'method="{method}" does not fit per_group="scale". Use "ml".')
         self.method, self.first, self.probes = method, method == "augmentation", None
         self.x = spec.design.x @ spec.coefficients.change
         self.columns, self.z = loadings(spec.terms, len(self.x))
@@ -105,7 +108,10 @@ class _Relaxation:
                     owners, (squares + carried * explained) / new["sigma2"][groups]
                 )
 
-            new[part.variable] = _newton_step(loss, theta, part.bounds)
+            if isinstance(part, Arma):
+                new[part.variable] = _partial_steps(loss, theta, part)
+            else:
+                new[part.variable] = _newton_step(loss, theta, part.bounds)
         return spec.natural(new)
 
     def _components(
@@ -163,6 +169,18 @@ def _newton_step(loss: _Loss, rho: np.ndarray, bounds: np.ndarray) -> np.ndarray
             break
         step[worse] /= 2
     return rho + step * ~worse
+
+
+def _partial_steps(loss: _Loss, theta: np.ndarray, part: Arma) -> np.ndarray:
+    """One in each partial autocorrelation in turn, which keeps the series stable."""
+    partials = to_partials(theta, part.p, part.q)
+    for at in np.eye(part.size, dtype=bool):
+
+        def along(value: np.ndarray, at: np.ndarray = at) -> np.ndarray:
+            return loss(from_partials(np.where(at, value, partials), part.p, part.q))
+
+        partials[at] = _newton_step(along, partials[at], np.array([[-1.0, 1.0]]))
+    return from_partials(partials, part.p, part.q)
 
 
 def _scaled_basis(form: Covariance) -> np.ndarray:

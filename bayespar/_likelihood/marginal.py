@@ -21,6 +21,7 @@ from bayespar._likelihood.pointwise import NormalPointwise
 from bayespar._likelihood.system import Factors, Functionals, Solver, System
 from bayespar._logdet import factorise
 from bayespar._spec.checks import require_information
+from bayespar._spec.parameters import Spatial
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import Values, design_matrix, effects_from, starts
 from bayespar._spec.variables import Priors
@@ -52,6 +53,8 @@ class MarginalForm(IntegratedForm):
         if not factors.inverted:
             total += log_jacobian(factors.errors, values, data.within("errors"))
             total -= (data("half_counts", 1) * pt.log(factors.noise(values, data))).sum()
+        if factors.scaled:
+            total += data("scaled_effects") * pt.log(factors.scales(values, data)).sum()
         for j, term in enumerate(factors.terms):
             if term.between.variables:
                 total += term.shape.size * log_jacobian(
@@ -127,6 +130,7 @@ class MarginalLikelihood(Likelihood):
         own: dict[str, object] = {
             "constant": constant + self._log_volume,
             "half_counts": (np.bincount(spec.variance_of) - removed) / 2,
+            "scaled_effects": sum(term.z.shape[1] for term in spec.terms if spec.is_scaled(term)),
         }
         for j, solver in enumerate(self._profiling):
             own |= prefixed(f"profiling{j}", solver.integral_data)
@@ -155,7 +159,12 @@ class MarginalLikelihood(Likelihood):
         for part, _ in spec.dependence.parts:
             start[spec.places[part.variable]] = 0
         if spec.lag is None or spec.region.size == spec.lag.size:
-            return [start]
+            found = [start]
+            for parameter in spec.parameters:
+                for value in parameter.starts() if isinstance(parameter, Spatial) else ():
+                    found.append(start.copy())
+                    found[-1][spec.places[parameter.name]] = value
+            return found
         # A lag and other dependence can each take the other's place, which gives two peaks.
         other, lag = start.copy(), spec.places[spec.lag.variable]
         other[spec.spatial] = np.concatenate(

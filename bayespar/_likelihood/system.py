@@ -7,8 +7,9 @@ The errors are linear in v = (u, the missing responses, 1):
 Minus twice the log joint density is v' M v plus constants, with M = C' Q C / sigma2 plus the
 precision of u. One factorisation of M integrates v out, and gives its distribution given y. Where
 Q is dense and its inverse R is sparse, M = [[-sigma2 R, C], [C', the precision of u]] does the
-same, on the rows that have a response. Constraints on u add their multipliers to v. Each entry of M
-is a polynomial in one vector of factors.
+same, on the rows that have a response. For ARMA errors it is F e whose covariance is sparse, so F C
+takes C's place. F mixes the rows, so all are kept and the missing responses stay in v. Constraints
+on u add their multipliers to v. Each entry of M is a polynomial in one vector of factors.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,9 +20,11 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from bayespar._algebra.constraints import Constraints
 from bayespar._algebra.data import Data, Numeric, pack, prefixed
 from bayespar._algebra.pattern import BlockPattern, Factor, Pattern
 from bayespar._algebra.polynomial import Columns, Entries, cross
+from bayespar._precision.arma import Arma
 from bayespar._spec.spec import Spec
 from bayespar._spec.terms import (
     PrecisionForm,
@@ -42,21 +45,31 @@ _BLOCK_VALUES, _BLOCKS_FROM, _LINKED_FROM = 2_000_000, 50_000, 2_000
 
 @dataclass(frozen=True)
 class Factors:
-    """The vector of which M is a polynomial, as a formula. `inverted` says that M holds R."""
+    """The vector of which M is a polynomial, as a formula. `inverted` says that M holds R.
+
+    `scaled` says that the groups' own variances scale their effects.
+    """
 
     lag: PrecisionForm | None
     errors: PrecisionForm
     inverted: bool
     terms: tuple[TermForm, ...]
+    scaled: bool = False
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
         errors, lag = spec.dependence.errors, PrecisionForm.of(spec.lag) if spec.lag else None
         terms = tuple(term.form for term in spec.all_terms)
-        return cls(lag, PrecisionForm.of(errors), errors.sums_to_covariance, terms)
+        scaled = any(map(spec.is_scaled, spec.terms))
+        return cls(lag, PrecisionForm.of(errors), errors.sums_to_covariance, terms, scaled)
 
     def noise(self, values: Values, data: Data) -> Numeric:
         return data.math.maximum(values["sigma2"], data("least_noise"))
+
+    def scales(self, values: Values, data: Data) -> Numeric:
+        """sqrt(mean(sigma2) / sigma2_j), by which the precision of u is multiplied on each side."""
+        noise = self.noise(values, data)
+        return data.math.sqrt(noise.mean(axis=-1, keepdims=True) / noise)
 
     def parts(self, values: Values, data: Data) -> dict[str, Numeric]:
         """beta is taken from its least-squares value, so that the size of y costs no precision."""
@@ -66,6 +79,8 @@ class Factors:
             found["beta"] = found["beta"] + data.math.dot(found["lag"], data("lag_slopes", 2))
         found["errors"] = self.errors.coefficients(values, data.within("errors"))
         found["noise"] = noise if self.inverted else 1 / noise
+        if self.scaled:
+            found["scales"] = self.scales(values, data)
         for j, term in enumerate(self.terms):
             own = data.within(f"term{j}")
             found[f"root{j}"] = data.math.stack(list(term.root(values, own).values()))
@@ -74,6 +89,18 @@ class Factors:
 
     def __call__(self, values: Values, data: Data) -> Numeric:
         return data.math.with_one(data.math.join(list(self.parts(values, data).values())))
+
+
+class _WithMissing(Constraints):
+    """Constraints, and then rows of the family -1, which each pick a missing response's row of R.
+
+    Such a response has no precision of its own, so it is eliminated just after that row.
+    """
+
+    def ranks(self, rank: np.ndarray) -> np.ndarray:
+        count = np.count_nonzero(self.family >= 0)
+        own = Constraints(self.matrix[:count], self.family[:count])
+        return np.append(own.ranks(rank), rank[self.matrix[count:].indices] + 0.25)
 
 
 class System:
@@ -107,12 +134,19 @@ class System:
         )
 
         self.effects = int(starts(spec.all_terms)[-1])
-        self._unknown = self.effects + np.arange(
-            len(seen if self.factors.inverted else self.missing)
-        )
+        errors, inverted = spec.dependence.errors, self.factors.inverted
+        self._prefilter = errors.prefilter if isinstance(errors, Arma) else []
+        self._rows = np.arange(len(x)) if self._prefilter else seen if inverted else seen[:0]
+        """The rows of R that M holds, which are at `_unknown`."""
+        self._unknown = self.effects + np.arange(len(self._rows if inverted else self.missing))
         self.border = 1 + restricted * x.shape[1]
         self.constraints = constraints_of(spec.all_terms)
         self.size = self.effects + len(self._unknown) + self.constraints.number + self.border
+        self._responses = None if inverted else self._unknown
+        """Where the missing responses are, if v holds them."""
+        if self._prefilter:
+            self._responses = self.size - self.border + np.arange(len(self.missing))
+            self.size += len(self.missing)
         guess = {p.name: p.first_guess(1.0) for p in spec.parameters}
         parts = self.factors.parts(guess, Data(self.data()))
         self._first = dict(
@@ -168,9 +202,24 @@ class System:
             else:
                 lagged = lag.matrix @ by_rows(lag.owners[:, None], self.y[:, None], lag.size)
             parts.append(Columns.of(-lagged, one, self._first["lag"] + np.arange(lag.size)))
-        if len(self.missing) and not self.factors.inverted:
-            parts.append(self._filtered(self.missing, self._unknown))
+        if len(self.missing) and self._responses is not None:
+            parts.append(self._filtered(self.missing, self._responses))
         return Columns.join(parts)
+
+    def _prefiltered(self, columns: Columns) -> Entries:
+        """F times the columns."""
+        rows, found = np.arange(len(self.y)), []
+        for matrix, coefficient in self._prefilter:
+            weights = np.array([[self._first["errors"] + coefficient, 0]])
+            found.append(cross(self._filtered(rows, rows), matrix, weights, columns))
+        return Entries.join(found)
+
+    def _scales(self, term: Term) -> np.ndarray:
+        """The factor that scales each of a term's effects. Levels without rows have the 1."""
+        found = np.zeros(len(term.levels), int)
+        if self.spec.is_scaled(term):
+            found[term.codes] = self._first["scales"] + self.spec.variance_of
+        return np.repeat(found, term.z.shape[1])
 
     def _weighted(self, left: Columns, right: Columns) -> Entries:
         """left' Q right / sigma2, or where M holds R, sigma2 left' R right."""
@@ -191,16 +240,22 @@ class System:
         for j, (term, first) in enumerate(
             zip(spec.all_terms, starts(spec.all_terms), strict=False)
         ):
+            scales = self._scales(term)
             for t, summand in enumerate(term.between.summands()):
                 own = sparse.kron(summand.middle, sparse.eye_array(term.z.shape[1]), "coo")
-                entries = Entries.of(own.row, own.col, own.data, self._first[f"between{j}"] + t)
+                factors = self._first[f"between{j}"] + t, scales[own.row], scales[own.col]
+                entries = Entries.of(own.row, own.col, own.data, *factors)
                 found.append(entries.moved(first, first).lower())
         if not self.factors.inverted:
             return Entries.join([*found, self._weighted(self.errors, self.errors).lower()])
-        responses = self._filtered(spec.seen, self._unknown)
+        responses = self._filtered(self._rows, self._unknown)
         noise = self._weighted(responses, responses).lower()
-        links = self.errors.rows(spec.seen).entries().moved(self.effects, 0)
-        return Entries.join([*found, noise._replace(values=-noise.values), links])
+        if self._prefilter:
+            links = self._prefiltered(self.errors)
+        else:
+            links = self.errors.rows(spec.seen).entries()
+        found += [noise._replace(values=-noise.values), links.moved(self.effects, 0)]
+        return Entries.join(found)
 
     def profiling(self) -> list["Solver"]:
         """P alone, and then P without the effects that are maximised over, if anything is left.
@@ -226,6 +281,10 @@ class System:
     def each_given_the_rest(self) -> "Functionals":
         """With s = g' v and d = base - g' M^-1 g, y_i is off by s / d and has variance 1 / d."""
         rows = np.arange(len(self.y))
+        if self._prefilter:
+            picks = self._prefiltered(self._filtered(rows, rows))
+            picks = picks._replace(rows=picks.columns, columns=self.effects + picks.rows)
+            return Functionals(self, len(rows), picks.where(np.isin(picks.rows, self.spec.seen)))
         if self.factors.inverted:
             picks = Entries.of(self.spec.seen, self._unknown, np.ones(len(self._unknown)))
             return Functionals(self, len(rows), picks)
@@ -237,8 +296,8 @@ class System:
     def missing_responses(self) -> "Functionals":
         """For each, y = `self.y` + g' v, with variance base + g' M^-1 g."""
         count, each = len(self.missing), np.arange(len(self.missing))
-        if not self.factors.inverted:
-            return Functionals(self, count, Entries.of(each, self._unknown, np.ones(count)))
+        if self._responses is not None:
+            return Functionals(self, count, Entries.of(each, self._responses, np.ones(count)))
         picks, own = self._filtered(self.missing, each), self.errors.rows(self.missing).entries()
         shared = self._weighted(picks, self._filtered(self.spec.seen, self._unknown))
         noise = self._weighted(picks, picks)
@@ -260,11 +319,21 @@ class System:
     def solver(self) -> "Solver":
         return Solver(self)
 
+    @property
+    def placed_apart(self) -> Constraints:
+        """The variables just before the border, whose turn is set by that of others."""
+        own = self.constraints
+        if not (self._prefilter and len(self.missing)):
+            return own
+        picks = sparse.eye_array(len(self.y), format="csr")[self.missing]
+        matrix = sparse.csr_array(sparse.block_diag([own.matrix, picks], "csr"))
+        return _WithMissing(matrix, np.append(own.family, np.full(len(self.missing), -1)))
+
     def signs(self, pattern: Pattern) -> np.ndarray:
         """That of each pivot but the last."""
         signs = np.ones(self.size)
         signs[self._unknown] = -1 if self.factors.inverted else 1
-        signs[pattern.multipliers] = -1
+        signs[pattern.multipliers[: self.constraints.number]] = -1
         return signs[pattern.order][:-1]
 
 
@@ -282,7 +351,7 @@ class Solver:
         ends = zip((entries.rows, entries.columns), wanted or [np.zeros(0, int)] * 2, strict=True)
         rows, columns = map(np.concatenate, ends)
         kind = BlockPattern if system.by_blocks and not for_tape else Pattern
-        self.pattern = kind(system.size, rows, columns, system.border, system.constraints)
+        self.pattern = kind(system.size, rows, columns, system.border, system.placed_apart)
         places = self.pattern.places(entries.rows, entries.columns)
         self._held = None
         if kind is BlockPattern:

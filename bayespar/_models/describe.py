@@ -5,7 +5,7 @@ import numpy as np
 from bayespar._design.calls import on_map, term_calls
 from bayespar._errors import examples
 from bayespar._spec.effects import UNIT_VARIANCE
-from bayespar._spec.options import SERIES
+from bayespar._spec.options import ORDERS, SERIES
 from bayespar._spec.spec import Spec
 from bayespar._weights import Stacked, Weights
 from bayespar._weights.named import Named
@@ -47,6 +47,9 @@ _WITHIN = {
     "ar1": "AR(1) errors",
     "ma1": "MA(1) errors",
     "random_walk": "random-walk errors",
+} | {
+    name: f"ARMA({p}, {q}) errors" if p and q else f"{name[:2].upper()}({p + q}) errors"
+    for name, (p, q) in ORDERS.items()
 }
 
 _EFFECTS = {"random": "random", "kkp": "random, and dependent as the errors are (KKP)"}
@@ -190,7 +193,9 @@ def _group_facts(spec: Spec) -> list[tuple[str, str]]:
         text += (
             f", in the order of {options.order or 'the rows'}" if options.errors in SERIES else ""
         )
-        text += f"; {' and '.join(options.per_group)} for each group" if options.per_group else ""
+        if own := " and ".join(options.per_group).replace("scale", "sigma2"):
+            text += f"; {own} for each group"
+        text += "; sigma2 scales the group's effects too" * ("scale" in options.per_group)
         found.append(("Errors", text))
     if (between := options.group_weights) is not None:
         links = f'{between.sparse.nnz:,} links, scale "row"'

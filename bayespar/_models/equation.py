@@ -1,7 +1,7 @@
 """A model as equations in plain text, with its parameters under the names that its tables use."""
 
 from bayespar._design.calls import term_calls
-from bayespar._spec.options import RANDOM_EFFECTS
+from bayespar._spec.options import ORDERS, RANDOM_EFFECTS
 from bayespar._spec.spec import Spec
 from bayespar._weights import Weights
 from bayespar._weights.named import Named
@@ -115,6 +115,11 @@ def _errors(spec: Spec, normal: bool) -> list[str]:
         return [f"u ~ N(0, sigma2 ({own} - {linked})^-1)"]
     if options.errors == "sar":
         return [f"u = {_product(spec, rho, matrix, 'u')} + e", shocks]
+    if options.errors in ORDERS:
+        p, q = ORDERS[options.errors]
+        earlier = [f"rho[ar{k}] u_(t-{k})" for k in range(1, p + 1)]
+        moving = [f"rho[ma{k}] e_(t-{k})" for k in range(1, q + 1)]
+        return [f"u_t = {' + '.join([*earlier, 'e_t', *moving])}", shocks]
     line = _ERRORS[options.errors].format(rho=rho, W=matrix)
     return [line] if options.errors == "simar" else [line, shocks]
 
@@ -168,7 +173,10 @@ def symbols(spec: Spec) -> list[str]:
     if options.within_groups and (options.lag or options.errors != "iid"):
         found.append("units depend on each other only within a group")
     if options.per_group:
-        found.append(f"each group has its own {' and '.join(options.per_group)}")
+        own = " and ".join(options.per_group).replace("scale", "sigma2")
+        found.append(f"each group has its own {own}")
+    if "scale" in options.per_group:
+        found.append("its effects' covariance is multiplied by its sigma2 over the groups' mean")
     if options.group_weights is not None:
         found.append(f"the outermost groups' effects are a {options.group_errors.upper()} field")
     if options.eigenvectors is not None:

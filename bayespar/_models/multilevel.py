@@ -1,9 +1,11 @@
 """The multilevel model: group effects, with errors that depend on each other within groups."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayespar._columns import as_table
@@ -20,7 +22,7 @@ from bayespar._spec.censoring import read_censored
 from bayespar._spec.checks import checked_spec
 from bayespar._spec.errors import innermost
 from bayespar._spec.families import check_family
-from bayespar._spec.options import SERIES, SPATIAL, Options
+from bayespar._spec.options import HIGHEST_ORDER, ORDERS, SERIES, SPATIAL, Options, series_name
 from bayespar._weights import Points, as_weights
 
 _LATENT = ("iid", "sar", "car", "dcar")
@@ -70,9 +72,9 @@ class Multilevel(Model):
         weights
             One graph of all the units. A Gaussian model cuts it to the groups, then scales it.
         errors
-            "iid"; in space "sar", "car", "lag" or "simar"; in order "ar1", "ma1" or
-            "random_walk". With another `family`, a latent field on the whole graph: "sar", "car"
-            or "dcar".
+            "iid"; in space "sar", "car", "lag" or "simar"; in order "ar1", "ma1", "random_walk",
+            or higher orders such as "ar2", "ma3" and "arma(2,1)". With another `family`, a latent
+            field on the whole graph: "sar", "car" or "dcar".
         scale
             The default is "row"; "doubly" with `coords`; and "symmetric" where W must be.
         coords, geographic
@@ -80,7 +82,8 @@ class Multilevel(Model):
         order
             The column that orders each group's series. The default is the order of the rows.
         per_group
-            "rho", "sigma2" or both, to give each of the innermost groups its own.
+            "rho", "sigma2" or both, to give each of the innermost groups its own. "scale", in
+            place of "sigma2", also multiplies G by the group's sigma2 over the groups' mean.
         covariance
             The form of G: "general", "diagonal", "scalar", or a list of matrices T for
             G = sum_s omega_s T_s. A dict gives one form for each grouping.
@@ -92,7 +95,10 @@ class Multilevel(Model):
         choose("group_errors", group_errors, ("sar", "car"))
         check_family(family, trials)
         data, gaussian = as_table(data), family == "gaussian"
-        choose("errors", errors, ("iid", *SPATIAL, *SERIES) if gaussian else _LATENT)
+        if gaussian:
+            errors = _read_errors(errors)
+        else:
+            choose("errors", errors, _LATENT)
         separate = per_group if isinstance(per_group, list | tuple | set) else [str(per_group)]
         options = Options(
             *(family, trials, priors, logdet),
@@ -151,13 +157,28 @@ class Multilevel(Model):
     def _kind(self) -> str:
         options = self._spec.options
         errors = "lag" if options.lag else options.errors
-        return ", ".join(
-            (self._title, options.family, errors, options.group_errors, self._design.scale)
-        )
+        own = self._title, options.family, errors, options.group_errors, self._design.scale
+        return ", ".join(own) + ", scaled effects" * ("scale" in options.per_group)
 
     def _facts(self) -> list[tuple[str, str]]:
         latent = [("Latent field", self._spec.options.errors)] * (self._spec.family is not None)
         return super()._facts() + latent
+
+
+def _read_errors(errors: str) -> str:
+    """The one spelling of a Gaussian model's `errors`."""
+    text = errors.replace(" ", "") if isinstance(errors, str) else ""
+    if not (found := re.fullmatch(r"ar(\d+)|ma(\d+)|arma\((\d+),(\d+)\)", text)):
+        series = "ar1", "ma1", "random_walk", "ar2", "ma2", "arma(2,1)"
+        choose("errors", errors, ("iid", *SPATIAL, *series))
+        return errors
+    name = series_name(int(found[1] or found[3] or 0), int(found[2] or found[4] or 0))
+    if name not in SERIES:
+        raise InputError(
+            f"errors={errors!r} needs an order of at least 1, and none above {HIGHEST_ORDER}. "
+            'Use one such as "ar2" or "arma(1,1)", or "iid".'
+        )
+    return name
 
 
 def _linked_within_groups(
@@ -171,6 +192,8 @@ def _linked_within_groups(
         )
     if (groups := innermost(design.groups)) is None:
         return design, options
+    if options.errors in ORDERS:
+        _require_long_series(options.errors, groups[0][~np.isnan(design.y)])
     if points is not None:
         return replace(design, weights=inverse_distance(points, groups[0])), options
     if design.weights is None:
@@ -178,6 +201,16 @@ def _linked_within_groups(
     within = cut(design.weights, groups[0])
     links_cut = int(design.weights.sparse.nnz - within.sparse.nnz)
     return replace(design, weights=within), replace(options, links_cut=links_cut)
+
+
+def _require_long_series(errors: str, groups: np.ndarray) -> None:
+    """`groups` holds that of each response."""
+    count, longest = sum(ORDERS[errors]), np.bincount(groups, minlength=1).max()
+    if longest <= count:
+        raise InputError(
+            f'errors="{errors}" has {count} coefficients, which needs a group with more responses '
+            f"than that. The largest has {longest}. Use a lower order."
+        )
 
 
 def _require_consistent(
@@ -200,10 +233,18 @@ def _require_consistent(
         other = ', or coords=("x", "y") for inverse distance within groups' * gaussian
         raise InputError(f'errors="{errors}" needs neighbours. Pass weights{other}.')
     if options.order is not None and errors not in SERIES:
-        raise InputError('order= is for errors="ar1", "ma1" or "random_walk". Leave it out.')
+        raise InputError('order= is for a series, such as errors="ar1" or "ma2". Leave it out.')
     if options.eigenvectors is not None:
         if errors not in ("simar", "sar", "car"):
             raise InputError('eigenvectors= is for errors="simar", "sar" or "car". Leave it out.')
         require_count("eigenvectors", options.eigenvectors, 1)
+    if errors in ORDERS and "rho" in options.per_group:
+        raise InputError(
+            f'The groups share the coefficients of errors="{errors}". Leave "rho" out of '
+            'per_group, or use "ar1" or "ma1".'
+        )
     for name in options.per_group:
-        choose("per_group", name, ("sigma2", *(["rho"] * (errors not in ("iid", "random_walk")))))
+        has_rho = errors not in ("iid", "random_walk")
+        choose("per_group", name, ("sigma2", "scale", *["rho"] * has_rho))
+    if {"sigma2", "scale"} <= set(options.per_group):
+        raise InputError('per_group="scale" gives each group its sigma2 too. Keep one of the two.')

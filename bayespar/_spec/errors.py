@@ -8,6 +8,7 @@ import pandas as pd
 from bayespar._design import Design, Grouping
 from bayespar._errors import InputError, examples
 from bayespar._precision import Dependence, Precision, links
+from bayespar._precision.arma import Arma
 from bayespar._precision.base import OneMatrix
 from bayespar._precision.by_group import ByGroup
 from bayespar._precision.combined import simultaneous
@@ -15,7 +16,7 @@ from bayespar._precision.moving_average import ReducibleMovingAverage
 from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk
 from bayespar._precision.spectral import Spectral
 from bayespar._spec.effects import make_absorbed
-from bayespar._spec.options import SERIES, Options
+from bayespar._spec.options import ORDERS, SERIES, Options
 from bayespar._spec.terms import field_precision
 from bayespar._weights import scaled
 from bayespar._weights.named import Named
@@ -70,6 +71,8 @@ def _within_groups(
         back = links.backshift(groups, _ranks(design.frame, options.order, groups))
         if name == "random_walk":
             return Dependence(RandomWalk(back, own))
+        if name in ORDERS:
+            return Dependence(Arma(back, own, *ORDERS[name]))
         shared = (Autoregressive if name == "ar1" else MovingSeries)(back, own)
     else:
         assert design.weights is not None

@@ -74,6 +74,12 @@ def _holds(terms: Sequence[Term], inner: Term) -> bool:
     return _spans(np.transpose(ours), wanted.T) is not None
 
 
+def _scaled_alike(outer: Spec, inner: Spec) -> bool:
+    """Whether the groups' own variances act on the effects in both models, or in neither."""
+    ours, theirs = (any(map(spec.is_scaled, spec.terms)) for spec in (outer, inner))
+    return ours == theirs and (not ours or _refines(inner.variance_of, outer.variance_of))
+
+
 def contains(outer: Spec, inner: Spec) -> bool:
     if not contains_mean(outer.design, inner.design, outer.within):
         return False
@@ -87,6 +93,8 @@ def contains(outer: Spec, inner: Spec) -> bool:
         alike = ours is theirs
     elif ours is None or theirs is None:
         alike = ours is theirs and _refines(outer.variance_of, inner.variance_of)
+        if inner.variance_of.any():
+            alike = alike and _scaled_alike(outer, inner)
     else:
         alike = ours.link == theirs.link and ours.dispersed >= theirs.dispersed
         alike = alike and ours.inflated >= theirs.inflated

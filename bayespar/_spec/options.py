@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from itertools import product
 
 from bayespar._spec.covariance import Form
 from bayespar._weights import Points, Weights
@@ -9,7 +10,19 @@ from bayespar._weights import Points, Weights
 SPATIAL = ("sar", "car", "lag", "simar")
 FIXED_EFFECTS = {"unit": ("unit",), "time": ("time",), "twoway": ("unit", "time")}
 RANDOM_EFFECTS = ("random", "kkp")
-SERIES = ("ar1", "ma1", "random_walk")
+HIGHEST_ORDER = 12
+
+
+def series_name(p: int, q: int) -> str:
+    """How `errors` spells ARMA(p, q)."""
+    return f"arma({p},{q})" if p and q else f"ar{p}" if p else f"ma{q}"
+
+
+ORDERS = {
+    series_name(p, q): (p, q) for p, q in product(range(HIGHEST_ORDER + 1), repeat=2) if p + q > 1
+}
+"""The orders of each series that has several parameters."""
+SERIES = ("ar1", "ma1", "random_walk", *ORDERS)
 
 
 @dataclass(frozen=True, eq=False)

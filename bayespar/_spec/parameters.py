@@ -15,7 +15,7 @@ from bayespar._errors import InputError
 from bayespar._precision import Precision, Region
 from bayespar._precision.region import inner_bounds
 from bayespar._spec import variables as rules
-from bayespar._spec.charts import Chart, Inside, Linear, Root, Sine
+from bayespar._spec.charts import Chart, Inside, Linear, Root, Sine, deepest_point
 from bayespar._spec.domains import Convex, Domain, Interval, Real, Scale
 from bayespar._spec.prior import Prior, rounded, support
 from bayespar._spec.variables import Priors, Rule, Variable
@@ -198,6 +198,16 @@ class Spatial(Parameter):
         if self.curved:
             return 0.5 * np.ones(len(self.names)) / self.precision.reach(np.ones(len(self.names)))
         return 0.5 * self.precision.bounds[:, 1]
+
+    def starts(self) -> list[np.ndarray]:
+        """Values besides zero, beside which the likelihood may have other peaks."""
+        return []
+
+    def completed(self, fixed: Mapping[int, float]) -> np.ndarray:
+        """A point with these entries, which lies inside the region if any does."""
+        if self.curved:
+            return deepest_point(self.precision, fixed)
+        return np.array([fixed.get(j, 0.0) for j in range(len(self.names))])
 
     def require_valid(self, natural: np.ndarray) -> None:
         Region([self.precision]).require_admissible(natural)

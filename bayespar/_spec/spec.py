@@ -12,7 +12,9 @@ from bayespar._design import Design
 from bayespar._design.absorbed import Absorbed
 from bayespar._design.calls import on_map
 from bayespar._precision import Dependence, Precision, Region
+from bayespar._precision.arma import Arma
 from bayespar._precision.base import Share
+from bayespar._spec.arma import ArmaCoefficients
 from bayespar._spec.called import called_terms
 from bayespar._spec.censoring import bounds_of
 from bayespar._spec.counts import Counts
@@ -203,15 +205,21 @@ class Spec:
     @cached_property
     def variance_of(self) -> np.ndarray:
         """The entry of sigma2 that each row's error has."""
-        separate = self.groups is not None and "sigma2" in self.options.per_group
+        separate = {"sigma2", "scale"} & set(self.options.per_group)
         return self.groups[0] if self.groups and separate else np.zeros(len(self.design.y), int)
+
+    def is_scaled(self, term: Term) -> bool:
+        """Whether a term's covariance in group j is G sigma2_j / mean(sigma2)."""
+        innermost = term.grouping is not None and term.name == self.terms[0].name
+        return innermost and "scale" in self.options.per_group
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         family, found = self.family, list[Parameter]()
         conjugate = family is None and not self.variance_of.any()
         found.append(Coefficients(self.design, self.seen, conjugate, self.absorbed))
-        found += [Spatial(part) for part, _ in self.dependence.parts]
+        for part, _ in self.dependence.parts:
+            found.append(ArmaCoefficients(part) if isinstance(part, Arma) else Spatial(part))
         own = self.shocks.own_names if self.shocks else ()
         if family is None or "sigma2" in own:
             found.append(self._noise())
@@ -355,8 +363,13 @@ class Spec:
 
         def effects() -> np.ndarray:
             values = self.working(params)
-            each = ((term.draw(values, rng, count)[:, term.codes] * term.z) for term in self.terms)
-            return sum((own.sum(axis=2) for own in each), np.zeros((count, len(eta))))
+            total = np.zeros((count, len(eta)))
+            for term in self.terms:
+                own = (term.draw(values, rng, count)[:, term.codes] * term.z).sum(axis=2)
+                if self.is_scaled(term):
+                    own *= np.sqrt(values["sigma2"] / values["sigma2"].mean())[self.variance_of]
+                total += own
+            return total
 
         if (family := self.shocks) is not None:
             shocks = family.shocks(rng, params, (count, len(eta)))
