@@ -19,7 +19,6 @@ from bayespar._estimate.posterior import (
 )
 from bayespar._likelihood.base import Fixed
 from bayespar._results.fit import Fit
-from bayespar._spec.charts import deepest_point
 from bayespar._spec.parameters import Spatial
 from bayespar._spec.spec import Spec
 
@@ -71,13 +70,7 @@ def as_fixed(spec: Spec, given: Given | None) -> Fixed:
         at = spec.places[parameter.name]
         own = {j - at.start: value for j, value in fixed.items() if at.start <= j < at.stop}
         if own and isinstance(parameter, Spatial):
-            rest = (
-                deepest_point(parameter.precision, own)
-                if parameter.curved
-                else np.zeros(len(parameter.names))
-            )
-            rest[list(own)] = list(own.values())
-            parameter.require_valid(rest)
+            parameter.require_valid(parameter.completed(own))
         elif own and len(own) == len(parameter.names):
             parameter.require_valid(np.array([own[j] for j in sorted(own)]))
         if 0.0 in own.values() and not getattr(parameter, "may_vanish", True):

@@ -282,9 +282,13 @@ def _model_flags(parser: argparse.ArgumentParser, several: bool) -> None:
         add("--horizon", "H,...", "dynamic: also the impacts this many periods after a change",
             type=_horizons)  # fmt: skip
     add = _Group(parser, 'multilevel, with a formula such as "y ~ x + (1 + x | site)"')
-    add("--errors", "NAME", "iid (default), sar, car, lag, simar, ar1, ma1 or random_walk")
+    add(
+        "--errors",
+        "NAME",
+        "iid (default), sar, car, lag, simar, ar1, ma2, arma(2,1), ... or random_walk",
+    )
     add("--order", "COL", "the column that orders each group's series")
-    add("--per-group", "NAME", "rho or sigma2, for one in each group; repeatable", action="append")
+    add("--per-group", "NAME", "rho, sigma2 or scale, for each group; repeatable", action="append")
     add("--covariance", "FORM", "of the group effects: general (default), diagonal or scalar")
     add("--group-weights", "FILE", "links between the groups, whose ids are their labels")
     add("--group-errors", "NAME", "the field on those links: sar (default) or car")

@@ -81,6 +81,16 @@ MODELS = {
     "multilevel_ar1": Row(
         bp.Multilevel, f"{Y} + (1 | area)", None, {"errors": "ar1", "order": "t"}
     ),
+    "multilevel_arma": Row(
+        bp.Multilevel,
+        f"{Y} + (1 | area)",
+        None,
+        {"errors": "arma(1,1)", "order": "t"},
+        costly=True,
+    ),
+    "multilevel_scaled": Row(
+        bp.Multilevel, f"{Y} + (1 | area)", None, {"per_group": "scale"}, costly=True
+    ),
     "multilevel_per_group": Row(
         bp.Multilevel,
         f"{Y} + (1 | area)",

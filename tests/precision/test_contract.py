@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.signal import lfilter
 
 import bayespar as bp
 from bayespar._algebra.data import Data
 from bayespar._graph.compile import Tensors
 from bayespar._graph.model import log_jacobian
 from bayespar._precision import Conditional, Directional, MovingAverage, Precision, Simultaneous
+from bayespar._precision.arma import Arma
 from bayespar._precision.by_group import ByGroup
 from bayespar._precision.combined import Combined
 from bayespar._precision.intrinsic import Besag, Walk
@@ -35,6 +37,11 @@ def lattice(name, theta):
 
 def coloured(root):
     return root @ np.diag(1 / OWN) @ root.T
+
+
+def series(ar, ma):
+    root = lfilter([1, *ma], [1, *np.negative(ar)], EYE, axis=0)
+    return Arma(sparse.csr_array(BACK), OWN, len(ar), len(ma)), [*ar, *ma], coloured(root)
 
 
 def scaled_inverse(matrix):
@@ -88,6 +95,9 @@ CASES = {
         coloured(np.linalg.inv(EYE - 0.6 * BACK)),
     ),
     "MA(1)": lambda: (MovingSeries(sparse.csr_array(BACK), OWN), [0.6], coloured(EYE + 0.6 * BACK)),
+    "AR(2)": lambda: series([1.1, -0.4], []),
+    "MA(2)": lambda: series([], [0.5, -0.3]),
+    "ARMA(2, 1)": lambda: series([1.1, -0.4], [0.5]),
     "random walk": lambda: (RandomWalk(sparse.csr_array(BACK), OWN), [], coloured(np.tri(N))),
     "stationary": lambda: (
         Stationary(N),
@@ -143,6 +153,9 @@ def test_the_summands_give_the_matrix(case):
         own = np.reshape(phi[coefficient], (-1, 1)) * middle.toarray()
         total += own if outer is None else outer.T @ own @ outer
     expected = cov if precision.sums_to_covariance else pseudo_inverse(cov)
+    if isinstance(precision, Arma) and precision.prefilter:
+        outer = sum(phi[coefficient] * matrix for matrix, coefficient in precision.prefilter)
+        expected = outer @ cov @ outer.T
     # A walk's expected value has been inverted twice, which leaves it twelve digits.
     assert total == pytest.approx(expected, rel=1e-11, abs=1e-10)
 
