@@ -1,6 +1,6 @@
 """How a change spreads: A^-1 for a term and A^-1 V for its lag, where V lags the terms."""
 
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -34,8 +34,7 @@ class Multiplier:
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        design, lag = spec.design, lag_alone(spec)[0].lag
-        assert lag is None or isinstance(lag, Simultaneous)
+        design, lag = spec.design, cast(Simultaneous | None, lag_alone(spec)[0].lag)
         weights = design.durbin_weights or design.weights
         if not design.lagged or weights is None:
             return cls(lag, sparse.csr_array((len(design.y),) * 2))

@@ -170,6 +170,9 @@ def likelihood_ratios(estimator: Estimator, fixed: Fixed, with_lags: bool) -> pd
         warn("A restricted model fits better, so the full fit missed its maximum. Do not trust it.")
     table.insert(0, "statistic", statistic.clip(lower=0))
     table.insert(2, "pvalue", chdtrc(table["df"].astype(float), table["statistic"].astype(float)))
+    if {label[:2] for label in spec.dependence.errors.labels} == {"ar", "ma"} and "rho" in rows:
+        # Without dependence any two equal roots cancel, so the ratio is not chi-squared.
+        table.loc["rho", "pvalue"] = np.nan
     # A share is tested on its bound, where half of all ratios are zero (Self and Liang 1987).
     table.loc[table.index.isin(spec.shares) & (table["statistic"] > 0), "pvalue"] /= 2
     return table

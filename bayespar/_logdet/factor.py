@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cached_property
 from importlib.util import find_spec
 from threading import RLock
@@ -79,6 +80,16 @@ def side_by_side[T](jobs: Sequence[Callable[[], T]]) -> list[T]:
     pool = ThreadPoolExecutor(len(jobs))
     try:
         return [future.result() for future in [pool.submit(job) for job in jobs]]
+    finally:
+        pool.shutdown(wait=False)
+
+
+@contextmanager
+def meanwhile[T](job: Callable[[], T]) -> Iterator[Callable[[], T]]:
+    """Run a job on another thread while this one goes on. Yields a call that waits for it."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        yield pool.submit(copy_context().run, job).result
     finally:
         pool.shutdown(wait=False)
 

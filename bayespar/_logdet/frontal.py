@@ -19,6 +19,7 @@ from .ordering import children_first, minimum_degree
 from .values import Pencil, Values
 
 _PANEL, _STRIP = 32, 128
+_SLOW_LINKS = 2_000_000
 
 
 @contextmanager
@@ -37,7 +38,8 @@ class FrontalValues(Values):
     @classmethod
     def plan(cls, pencil: Pencil, symmetric: bool, most_work: float) -> "FrontalValues | None":
         """Order the graph, or return None as soon as its work is known to exceed `most_work`."""
-        notice(f"Ordering {pencil.union.shape[0]:,} units for a sparse factorisation.")
+        if pencil.union.nnz > _SLOW_LINKS:
+            notice(f"Ordering {pencil.union.shape[0]:,} units for a sparse factorisation.")
         graph = pencil.union if symmetric else sp.csr_array(pencil.union + pencil.union.T)
         pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
         with _stopper() as stop:

@@ -1,6 +1,7 @@
 """Choose the source of a log-determinant."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,19 +10,21 @@ from .._errors import InputError, choose
 from .bands import Banded, band_order
 from .directed import SeveralDirected
 from .eigen import Blocks, Exact, refuse_dense
-from .factor import row_numbers, uses_cholmod
+from .factor import meanwhile, row_numbers, uses_cholmod
 from .guess import DirectedGuess, SymmetricGuess
 from .single import Single
 from .spectrum import Determinant, JointDeterminant
 from .symmetric import Alone, SeveralSymmetric
-from .values import LibraryValues, Pencil, Values, reorder
+from .values import THREADS_FROM, LibraryValues, Pencil, Values, reorder
 
 METHODS = ("auto", "eigen", "sparse", "stochastic")
 _PROBES = 24
 _BANDED_UNITS, _BANDED_WORK = 600, 2e6
 # Work is the sum of the squared column counts of the factor: about its arithmetic.
-# Beyond these units or this estimated work, our own kernel repays its compilation.
-_LIBRARY_LIMITS = {"QDLDL": (300_000, 2e10), "SuperLU": (100_000, 1e10), "CHOLMOD": (2e6, 3e11)}
+# Beyond these units or this estimated work, our own kernel repays the time to load it.
+_LIBRARY_LIMITS = {"QDLDL": (15_000, 1e9), "SuperLU": (15_000, 1e9), "CHOLMOD": (2e6, 3e11)}
+_SEVERAL = 5
+"""Several matrices take so many more values that those limits are this many times lower."""
 _MOST_WORK = 5e11
 
 
@@ -37,7 +40,8 @@ def _exact_values(pencil: Pencil, symmetric: bool, work: float, insist: bool) ->
     size = pencil.union.shape[0]
     backend = "SuperLU" if not symmetric else "CHOLMOD" if uses_cholmod(size) else "QDLDL"
     most_units, most_work = _LIBRARY_LIMITS[backend]
-    if size <= most_units and work <= most_work:
+    share = _SEVERAL if pencil.count > 1 and backend != "CHOLMOD" else 1
+    if share * size <= most_units and share * work <= most_work:
         return LibraryValues(pencil, symmetric, backend)
     from .frontal import FrontalValues
 
@@ -77,9 +81,14 @@ def determinant(
         return Exact(blocks, radius, mean_row_sum, compress=method != "eigen")
     (matrix,), work, _ = reorder([blocks.matrix], symmetric)
     del blocks
-    values = _values(Pencil([matrix]), symmetric, work, method)
     kind = SymmetricGuess if symmetric else DirectedGuess
-    return Single(kind(matrix, radius, 1 if values else _PROBES), values)
+    source = partial(_values, Pencil([matrix]), symmetric, work, method)
+    if matrix.shape[0] < THREADS_FROM or method == "stochastic":
+        values = source()
+        return Single(kind(matrix, radius, 1 if values else _PROBES), values)
+    with meanwhile(partial(kind, matrix, radius, 1)) as guess:
+        values = source()
+    return Single(guess() if values else kind(matrix, radius, _PROBES), values)
 
 
 def joint_determinant(

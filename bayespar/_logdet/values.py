@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .factor import Factor, factorise, row_numbers, side_by_side
 from .threads import Lock
 
-_THREADS_FROM = 10_000
+THREADS_FROM = 10_000
 
 
 def _union(matrices: Sequence[sp.csr_array]) -> sp.csr_array:
@@ -108,7 +108,7 @@ class Values:
 
     def _factorise(self, points: np.ndarray) -> list[float]:
         jobs = [partial(self._value, lane, point) for lane, point in enumerate(points)]
-        return side_by_side(jobs) if self.size >= _THREADS_FROM else [job() for job in jobs]
+        return side_by_side(jobs) if self.size >= THREADS_FROM else [job() for job in jobs]
 
     def _value(self, lane: int, theta: np.ndarray) -> float:
         raise NotImplementedError
@@ -122,7 +122,7 @@ class LibraryValues(Values):
         self.symmetric, self.reuse_changes_rounding = symmetric, backend == "SuperLU"
         self.name = f"sparse {'Cholesky' if symmetric else 'LU'} ({backend})"
         # CHOLMOD holds the interpreter's lock, and has threads of its own.
-        self.at_once = 2 if self.size >= _THREADS_FROM and backend != "CHOLMOD" else 1
+        self.at_once = 2 if self.size >= THREADS_FROM and backend != "CHOLMOD" else 1
         self._factors: dict[int, Factor] = {}
         self._pattern = sp.csr_array(pencil.union + sp.eye_array(self.size, format="csr"))
         self._pattern.sort_indices()

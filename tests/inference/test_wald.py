@@ -25,7 +25,12 @@ def textbook(fit, rows, right=0):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"cov": "expected"}, {"cov": "robust"}, {"cov": "cluster", "groups": DATA["block"]}],
+    [
+        {},
+        {"cov": "expected"},
+        {"cov": "robust"},
+        {"cov": "cluster", "groups": DATA["block"], "method": "gmm"},
+    ],
 )
 @pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
 def test_the_statistic_is_the_textbooks_on_the_fits_own_covariance(options):
