@@ -35,7 +35,7 @@ NO_LOO = "no_leave_one_out"
 _NO_LATENT = (
     "It needs the latent responses, which were too many to keep. Sample with fewer draws or chains."
 )
-_MISMATCH = "The result is of another model. Give a fit or a posterior of this one."
+OF_ANOTHER_MODEL = "The result is of another model. Give a fit or a posterior of this one."
 
 Arrays = Mapping[str, np.ndarray]
 """Variables by name, each (chain, draw, ...)."""
@@ -77,7 +77,7 @@ def derived_effects(posterior: xr.DataTree) -> list[str]:
 def _side_by_side(arrays: Arrays, sizes: Mapping[str, int]) -> np.ndarray:
     count = int(np.prod(next(iter(arrays.values())).shape[:2]))
     if any(name not in arrays or arrays[name].size != count * size for name, size in sizes.items()):
-        raise InputError(_MISMATCH)
+        raise InputError(OF_ANOTHER_MODEL)
     parts = [arrays[name].reshape(count, size) for name, size in sizes.items()]
     return parts[0] if len(parts) == 1 else np.hstack([np.zeros((count, 0)), *parts])
 

@@ -11,6 +11,7 @@ from bayespar._analysis.uncertainty import Estimated, Sampled, Uncertainty
 from bayespar._errors import InputError, examples
 from bayespar._estimate import posterior
 from bayespar._estimate.posterior import (
+    OF_ANOTHER_MODEL,
     arrays_of,
     derived_effects,
     pointwise_of,
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
 type Given = Mapping[str, float] | pd.Series
 type Result = Fit | xr.DataTree
-_ANOTHER = "The result is of another model. Give a fit or a posterior of this one."
 
 
 def is_posterior(result: object) -> TypeGuard[xr.DataTree]:
@@ -96,7 +96,7 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
     spec = model._spec
     if isinstance(result, Fit):
         if result.model._kind != model._kind or result.model._spec.names != spec.names:
-            raise InputError(_ANOTHER)
+            raise InputError(OF_ANOTHER_MODEL)
         result._require_admissible()
         estimate, known = result._estimate, list(fixed_in(spec, result))
         cov = estimate.cov.copy()
@@ -110,7 +110,7 @@ def uncertainty(model: "Model", result: Result | Given, small_sample: bool = Fal
         terms = tuple(group.coords["term"].to_numpy()) if "term" in group.coords else ()
         labels = group.attrs.get("model", model._title), group.attrs.get("kind", model._kind)
         if (*labels, terms) != (model._title, model._kind, spec.design.names):
-            raise InputError(_ANOTHER)
+            raise InputError(OF_ANOTHER_MODEL)
         if derived_effects(result):
             return Sampled(stack(spec, arrays), integrated=True)
         return Sampled(stack(spec, arrays), stack_effects(spec, arrays))

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from bayespar._analysis.by_variable import KINDS
 from bayespar._analysis.horizons import Horizon
 from bayespar._design import Design
 from bayespar._design.calls import term_calls
@@ -15,7 +16,6 @@ from bayespar._models.results import Result
 from bayespar._report.tables import number_format
 from bayespar._results.summary import format_number
 
-KINDS = ("direct", "indirect", "total")
 ON_RESPONSE = ("response", "identity")
 _PARTS = {"estimate": "", "sd": "_sd", "lower": "_lower", "upper": "_upper", "z": "_z", "p": "_p"}
 _FACTOR = re.compile(r"C\(\s*(`[^`]*`|[^,()]+?)\s*(?:,.*)?\)")

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from bayespar._analysis.by_variable import KINDS
 from bayespar._errors import InputError, examples
 from bayespar._models.model import Model
 from bayespar._models.results import Result, is_posterior, require_own
 from bayespar._report.findings import divergences, estimates, is_independent
 from bayespar._report.impacts import (
-    KINDS,
     ON_RESPONSE,
     by_term,
     chosen_impacts,

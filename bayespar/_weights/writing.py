@@ -25,7 +25,7 @@ from bayespar._weights.matrix import row_of_links
 if TYPE_CHECKING:
     from bayespar._weights.weights import Weights
 
-_SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
+WRITTEN_SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
 _SPACE = r"[\pZ\x00-\x1f\x{85}]"
 
 
@@ -33,8 +33,8 @@ def write(weights: Weights, path: str | os.PathLike[str]) -> None:
     """Do the work of `Weights.write`."""
     target = Path(path).expanduser()
     suffix, links, n = target.suffix.lower(), weights.sparse, weights.n
-    if suffix not in _SUFFIXES:
-        raise InputError(f"Cannot write {target.name}. Use one of {', '.join(_SUFFIXES)}.")
+    if suffix not in WRITTEN_SUFFIXES:
+        raise InputError(f"Cannot write {target.name}. Use one of {', '.join(WRITTEN_SUFFIXES)}.")
     ids = _spelled(weights, suffix)
     words = words_of(ids)
     layer = LAYER_OF_POSITIONS if weights.positional else LAYER_OF_WEIGHTS

@@ -18,6 +18,7 @@ from bayespar._errors import InputError
 from bayespar._io import atomic_path
 from bayespar._io.atomic import flush_to_disk, writable
 from bayespar._io.writing import require_no_other_layers
+from bayespar._weights.writing import WRITTEN_SUFFIXES
 from bayespar.cli.messages import say
 from bayespar.cli.signals import on_interrupt
 
@@ -28,7 +29,6 @@ _SUFFIXES = {
     "output": (".csv", ".tsv", ".gpkg"),
     "term_effects": (".csv", ".tsv"),
 }
-_WEIGHTS_SUFFIXES = (".gal", ".gwt", ".mtx", ".csv", ".tsv")
 _INPUTS = ("data", "files", "saved", "weights", "error_weights", "durbin_weights", "group_weights")
 
 
@@ -62,7 +62,7 @@ def check_outputs(args: Namespace) -> None:
     for name, suffixes in _SUFFIXES.items():
         if (path := getattr(args, name, None)) is None:
             continue
-        suffixes = _WEIGHTS_SUFFIXES if args.command == "weights" else suffixes
+        suffixes = WRITTEN_SUFFIXES if args.command == "weights" else suffixes
         target, flag = writable(path), "--" + name.replace("_", "-")
         if any(os.path.exists(p) and target.exists() and target.samefile(p) for p in inputs):
             raise InputError(f"{flag} {path} is an input, which is never replaced. Rename it.")
