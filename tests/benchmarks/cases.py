@@ -1,5 +1,7 @@
 """The data of each benchmark, written once so that every program reads the same numbers."""
 
+import os
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -12,16 +14,47 @@ from scipy.sparse.linalg import splu
 import bayespar as bp
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
+STATLIB = "https://lib.stat.cmu.edu/datasets"
+PUBLISHED = {
+    "counties": (3_107, ["lon", "lat"], f"{STATLIB}/space_ga"),
+    "california": (20_640, ["longitude", "latitude"], f"{STATLIB}/houses.zip"),
+}
+"""Pace and Barry's maps, which may not be bundled: their rows, their coordinates and the source."""
 FORMULA = "y ~ x1 + x2 + x3 + x4"
 BETA = {"Intercept": 1.0, "x1": 1.0, "x2": -1.0, "x3": 0.5, "x4": 0.0}
 
 
 def points(case):
-    if case.startswith("counties"):
-        return pd.read_csv(SHARED / "counties.csv")[["lon", "lat"]].to_numpy()
-    if case == "california":
-        return pd.read_csv(SHARED / "california.csv")[["longitude", "latitude"]].to_numpy()
     return np.random.default_rng(0).random((int(case), 2))
+
+
+def places(case):
+    """A map's points, and a notice if random ones stand in for published ones.
+
+    Those are read from the folder in BAYESPAR_PUBLISHED, which `run.py --published` sets. A folder
+    that was asked for must hold them.
+    """
+    name = case.removesuffix("_knn8")
+    if name.isdigit():
+        return points(name), None
+    if name not in PUBLISHED:
+        raise SystemExit(f"No map is named {case!r}. Give a number, or one of {list(PUBLISHED)}.")
+    (rows, columns, source), given = PUBLISHED[name], os.environ.get("BAYESPAR_PUBLISHED")
+    path = Path(given or SHARED) / f"{name}.csv"
+    remedy = (
+        f"Save the {rows:,} rows of {source} as {path.name}, with the columns "
+        f"{' and '.join(columns)}, and name its folder with --published."
+    )
+    if not path.is_file():
+        if given:
+            raise SystemExit(f"There is no {path}. {remedy}")
+        notice = f"The map {case!r} is {rows:,} RANDOM points, not the published ones. {remedy}"
+        print(notice, file=sys.stderr)
+        return points(rows), notice
+    table = pd.read_csv(path)
+    if len(table) != rows or not set(columns) <= set(table):
+        raise SystemExit(f"{path} has {len(table):,} rows of {list(table)}. {remedy}")
+    return table[columns].to_numpy(), None
 
 
 def write(folder, data, links):
@@ -35,7 +68,7 @@ def write(folder, data, links):
 
 def lattice(folder, case):
     """A lag, an error and a CAR response, with rho 0.6, 0.6 and 0.8, on one map."""
-    xy = points(case)
+    xy, notice = places(case)
     build = partial(bp.Weights.knn, k=8) if case.endswith("knn8") else bp.Weights.delaunay
     weights = build(xy, geographic=False)
     rng = np.random.default_rng(1)
@@ -51,6 +84,8 @@ def lattice(folder, case):
                 BETA | {"rho": rho, "sigma2": 1}, 1, rng
             )[0]
     write(folder, data.assign(east=xy[:, 0], north=xy[:, 1]), links)
+    if notice:
+        (folder / "notice").write_text(notice)
 
 
 def groups(folder, count):
