@@ -1,5 +1,7 @@
 site_name: bayespar
 theme: readthedocs
+validation:
+  anchors: warn
 nav:
   - index.md
   - Models:

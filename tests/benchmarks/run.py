@@ -40,6 +40,8 @@ class Bench:
             subprocess.run(
                 [sys.executable, "-c", code], cwd=HERE, env=os.environ | path, check=True
             )
+        elif (notice := folder / "notice").exists():
+            print(notice.read_text(), f"Delete {folder} first, if it is kept.", file=sys.stderr)
         return folder
 
     def run(self, job, *arguments, program=sys.executable, script="jobs.py", **environment):
@@ -367,6 +369,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("--neighbayes", help="a Python that has neighbayes")
     parser.add_argument("--data", type=Path, help="a folder in which to keep the generated data")
+    parser.add_argument(
+        "--published", type=Path, help="a folder with counties.csv and california.csv"
+    )
     parser.add_argument("--skip-million", action="store_true", help="leave out that map")
     parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
     parser.add_argument(
@@ -375,6 +380,8 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3, help="timed runs of each such case")
     parser.add_argument("--list", action="store_true", help="name those cases, and stop")
     options = parser.parse_args()
+    if options.published:
+        os.environ["BAYESPAR_PUBLISHED"] = str(options.published.resolve())
     if options.skip_million:
         options.maps = [case for case in options.maps if case != "1000000"]
     if options.list:
