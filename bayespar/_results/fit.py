@@ -361,6 +361,10 @@ class Fit(PlugIn):
             self, parameter, values=values, points=points, without=without, with_lags=with_lags
         )
 
+    def anisotropy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The axis and the strength of smooth directions: see `Model.anisotropy`."""
+        return self.model.anisotropy(self, alpha)
+
     def profile_intervals(
         self, parameters: str | Sequence[str] | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:

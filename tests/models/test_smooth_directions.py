@@ -57,7 +57,7 @@ def test_columbus_matches_the_reference(reference):
 
 
 def test_no_angle_is_ruled_out_unless_the_likelihood_ratio_rejects():
-    table = (fit := columbus()).model.anisotropy(fit)
+    table = (fit := columbus()).anisotropy()
     assert fit.wald_test("delta[cos] = 0, delta[sin] = 0").pvalue < 0.05
     assert table.columns.name == "isotropy: p = 0.13" and table.loc["strength", "lower"] == 0
     assert table.loc["angle", "upper"] - table.loc["angle", "lower"] == pytest.approx(180)
