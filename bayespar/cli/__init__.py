@@ -1,5 +1,6 @@
 """The command line. Each command loads what it needs when it runs, so help is immediate."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,6 +9,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from bayespar._errors import InputError, SpatialWarning
@@ -28,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Python's own handler would wait for a factorisation or the compiler to return.
         with on_interrupt(signal.SIG_DFL):
-            return _run(args)
+            return _run(args, own_process=argv is None)
     except KeyboardInterrupt:
         say("Interrupted.")
         return 130
@@ -43,7 +45,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1
 
 
-def _run(args: Namespace) -> int:
+def _command(name: str, own_process: bool) -> ModuleType:
+    """A process of its own never frees what imports make, so the collector is spared them."""
+    if not own_process:
+        return import_module(f"bayespar.cli.{name}")
+    gc.disable()
+    try:
+        return import_module(f"bayespar.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(args: Namespace, own_process: bool) -> int:
     from bayespar.cli.outputs import as_json, check_outputs
 
     messages: list[str] = []
@@ -57,7 +71,7 @@ def _run(args: Namespace) -> int:
         warnings.simplefilter("always", SpatialWarning)
         warnings.showwarning = show
         check_outputs(args)
-        answer = import_module(f"bayespar.cli.{args.command}").run(args)
+        answer = _command(args.command, own_process).run(args)
         answer.write_files()
     text = as_json(answer.record | {"warnings": messages}) if args.json else answer.text
     encoding = sys.stdout.encoding or "utf-8"

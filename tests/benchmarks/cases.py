@@ -88,6 +88,22 @@ def lattice(folder, case):
         (folder / "notice").write_text(notice)
 
 
+def prices(folder):
+    """The California blocks' real prices, one for each distinct place."""
+    path = Path(os.environ.get("BAYESPAR_PUBLISHED") or SHARED) / "california.csv"
+    data = pd.read_csv(path).drop_duplicates(["longitude", "latitude"], ignore_index=True)
+    links = bp.Weights.delaunay(data[["longitude", "latitude"]], geographic=False).sparse
+    write(folder, data, links)
+
+
+def columbus(folder):
+    """As files that both a command and an R script read."""
+    folder.mkdir(parents=True)
+    data, weights = bp.datasets.columbus()
+    data[["CRIME", "INC", "HOVAL"]].to_csv(folder / "columbus.csv")
+    weights.write(folder / "columbus.gal")
+
+
 def groups(folder, count):
     """Groups of 100 on a 10 x 10 grid each, with a random slope and SAR errors."""
     rng, grid = np.random.default_rng(2), bp.Weights.grid(10, 10).sparse

@@ -354,6 +354,20 @@ def matrices(data, links, name, second):
     }
 
 
+def edge(data, links, name, call):
+    """The second of two calls, each from raw links."""
+    import bayespar as bp
+
+    def run():
+        places = {"coords": ("longitude", "latitude"), "geographic": False}
+        kind, options = (bp.CAR, {}) if name == "car" else (bp.DCAR, places)
+        model = kind("log(median_house_value) ~ median_income", data, links, **options)
+        return model.fit() if call == "fit" else model.sample(random_seed=1, progressbar=False)
+
+    run()
+    return {"seconds": timed(run)[0]}
+
+
 def absorb(data, links, name, levels):
     """The levels are the cells of a grid over the map, as tracts would be."""
     import bayespar as bp

@@ -14,10 +14,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from statistics import median
+from timeit import repeat
 
 import release as past
 
@@ -305,6 +307,41 @@ def matrices(bench):
         row(second, name, f"{found['single']:.3g} s", cost(found), multiple, found["how"])
 
 
+def edge(bench):
+    if not (bench.options.published or HERE.parents[2] / "shared" / "data").is_dir():
+        return print("\n`edge` needs the California blocks' prices: see --published.")
+    header("California's prices", "CAR", "DCAR", "Multiple")
+    for call in ("fit", "sample"):
+        car, dcar = (
+            bench.ours("edge", bench.data("prices"), name, call) for name in ("car", "dcar")
+        )
+        row(f"`{call}()`", cost(car), cost(dcar), ratio(dcar, car))
+
+
+def command(bench):
+    """Whole processes, each the median of five after one that fills the caches."""
+    table, links = (str(bench.data("columbus") / f"columbus.{end}") for end in ("csv", "gal"))
+    script = (
+        "suppressMessages({library(spatialreg); library(spdep)}); files <- commandArgs(TRUE); "
+        "w <- nb2listw(read.gal(files[2], override.id = TRUE)); "
+        "fit <- lagsarlm(CRIME ~ INC + HOVAL, read.csv(files[1]), w); "
+        "print(summary(fit)); print(impacts(fit, listw = w))"
+    )
+    flags = "--formula", "CRIME ~ INC + HOVAL", "--weights", links, "--id", "NEIG"
+    commands = {
+        "`bayespar fit`": [sys.executable, "-m", "bayespar", "fit", table, *flags],
+        "Importing pandas and PyMC": [sys.executable, "-c", "import pandas, pymc"],
+    }
+    if bench.options.rscript:
+        commands["An R script"] = [bench.options.rscript, "-e", script, table, links]
+    header("On Columbus", "Time")
+    for name, words in commands.items():
+        times = repeat(
+            partial(subprocess.run, words, check=True, capture_output=True), number=1, repeat=6
+        )
+        row(name, f"{median(times[1:]):.2f} s")
+
+
 def studies(bench):
     folder = bench.data("study")
     ours, peer = bench.ours("study", folder, 500, 0), bench.r("study", folder, 500)
@@ -351,6 +388,8 @@ USUAL = (
     panels,
     moments,
     matrices,
+    edge,
+    command,
     probit,
     studies,
 )
