@@ -179,6 +179,13 @@ MODELS = {
     "hac": Row(
         bp.SpatialLag, Y, fit={"method": "gmm", "cov": "hac", "coords": PLACE, "bandwidth": 6}
     ),
+    "smooth": Row(
+        bp.DCAR,
+        Y,
+        options={"coords": tuple(PLACE), "directions": "smooth"},
+        grow_with_weights=SIGMA2,
+        costly=True,
+    ),
     "two_lags": Row(bp.SpatialLag, Y, links=two_rings, costly=True),
     "two_errors": Row(bp.SpatialError, Y, links=two_rings, costly=True),
     "durbin_weights": Row(

@@ -39,7 +39,8 @@ def test_order_of_rows(row, weights):
     assert_same(result_of(row, shuffled), baseline(row), SAME_PROBLEM)
 
 
-@cases(lambda row: row.weights)
+# Smooth directions turn with the map, which has a test of its own.
+@cases(lambda row: row.weights and "directions" not in row.options)
 @pytest.mark.parametrize("degrees", [37.0, pytest.param(250.0, marks=pytest.mark.slow)])
 def test_rigid_motion(row, degrees):
     def moved(table):

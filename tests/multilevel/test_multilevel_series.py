@@ -157,6 +157,12 @@ def test_an_explosive_series_stops_on_the_edge_and_says_so():
     assert fit.bse[rho].isna().all()
 
 
+@pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
+def test_a_ratio_that_lowers_both_orders_has_no_p_value():
+    for name, valid in (("arma(1,1)", False), ("ar2", True)):
+        assert np.isfinite(series_model(name).fit().lr_table().loc["rho", "pvalue"]) == valid
+
+
 def test_lower_orders_are_nested():
     names = ["ar1", "ma1", "ar2", "ma2", "arma(2, 1)"]
     specs = {name: series_model(name)._spec for name in names}

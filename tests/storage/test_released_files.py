@@ -10,6 +10,7 @@ import bayespar as bp
 from bayespar._errors import collecting_warnings
 from tests.fields import twin
 from tests.panels import twin as panels
+from tests.storage import later_parts
 from tests.storage.released import FILES, MODELS
 from tests.terms.twin import CASES
 
@@ -68,3 +69,13 @@ def test_files_of_version_two_open():
     assert model.term_effects(posterior, "dcar(area)")["mean"].to_numpy() == pytest.approx(field)
     fit = model.fit()
     assert fit.llf == pytest.approx(CASES["Poisson dcar"].log_likelihood(fit.params))
+
+
+@pytest.mark.filterwarnings("ignore::bayespar.SpatialWarning")
+@pytest.mark.parametrize("name", ["several", "moments", "smooth", "student"])
+def test_later_parts_of_version_two_open(name):
+    saved, fresh = bp.load(FILES / f"{name}-fit-v2.nc"), later_parts.fits()[name]()
+    again = saved.model.fit(saved.cov_type, method=saved.method)
+    for fit in (saved, again):
+        assert fit.params.to_dict() == pytest.approx(fresh.params.to_dict(), rel=1e-4)
+    assert saved.impacts().to_numpy() == pytest.approx(fresh.impacts().to_numpy(), rel=1e-3)
