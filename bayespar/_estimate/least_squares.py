@@ -27,7 +27,7 @@ class WithoutJacobian(Dependence):
             )
         return cls(dependence.errors, dependence.lag, dependence.absorbed)
 
-    def log_jacobian(self, theta: np.ndarray) -> np.ndarray:
+    def log_jacobian(self, theta: np.ndarray, exact: bool = False) -> np.ndarray:
         return np.full(theta.shape[:-1], self.constant)
 
     def log_jacobian_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

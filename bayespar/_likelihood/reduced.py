@@ -4,6 +4,7 @@ log p(y) = log|A| + log|Q| / 2 - n/2 log(2 pi sigma2) - q(beta, theta) / (2 sigm
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,7 +25,7 @@ from bayespar._likelihood.base import (
 )
 from bayespar._likelihood.marginal import MarginalLikelihood
 from bayespar._likelihood.pointwise import LatticePointwise, NormalPointwise
-from bayespar._likelihood.search import COARSE, Peak, grid_search, rough_axes
+from bayespar._likelihood.search import COARSE, Peak, exact_peak, grid_search, rough_axes
 from bayespar._precision import Reduced
 from bayespar._precision.region import until_verified
 from bayespar._spec.checks import require_information
@@ -150,8 +151,17 @@ class ReducedLikelihood(Likelihood):
             bounds = np.vstack(
                 [p.bounds(priors) for p in spec.parameters if isinstance(p, Spatial)]
             )
-        known = {at: fixed[j] for at, j in enumerate(spec.spatial) if j in fixed}
-        return grid_search(spec.dependence, self._holding(fixed), bounds, known, tolerance)
+        beside = self._exact_peaks.get(frozenset(fixed.items()))
+        reduced, known = self._holding(fixed), self._known_theta(fixed)
+        return grid_search(spec.dependence, reduced, bounds, known, tolerance, beside)
+
+    def _known_theta(self, fixed: Fixed) -> dict[int, float]:
+        return {at: fixed[j] for at, j in enumerate(self.spec.spatial) if j in fixed}
+
+    @cached_property
+    def _exact_peaks(self) -> dict[frozenset[tuple[int, float]], np.ndarray]:
+        """For each set of fixed values, what `exact_peak` found."""
+        return {}
 
     def at_theta(self, theta: np.ndarray, fixed: Fixed, unbiased: bool = True) -> np.ndarray:
         """The parameters, with beta and sigma2 by generalised least squares."""
@@ -175,8 +185,16 @@ class ReducedLikelihood(Likelihood):
         def refine(peaks: list[Peak]) -> bool:
             if not dependence.approximate:
                 return False
-            axes = rough_axes(dependence, self._holding(fixed), theta := peaks[0].theta)
-            axes[[at for at, j in enumerate(self.spec.spatial) if j in fixed]] = 0
+            theta, key = peaks[0].theta, frozenset(fixed.items())
+            reduced, known = self._holding(fixed), self._known_theta(fixed)
+            if key not in self._exact_peaks and (
+                found := exact_peak(dependence, reduced, theta, known)
+            ):
+                self._exact_peaks[key] = found[0]
+                dependence.verify_around(*found, width)
+                return True
+            axes = rough_axes(dependence, reduced, theta)
+            axes[list(known)] = 0
             return dependence.verify_around(theta, axes, width)
 
         return until_verified(lambda: self.peaks(fixed, priors, tolerance), refine)[0]

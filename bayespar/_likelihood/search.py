@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespar._likelihood.edge import climb
 from bayespar._likelihood.widening import widen_region
 from bayespar._precision import Dependence, Precision, Reduced
 from bayespar._precision.chebyshev import squeeze
@@ -21,6 +22,7 @@ COARSE, FINE = 0.05, 1e-7
 """How far below a peak's log-likelihood a search may stop: for a start, and to scale a prior."""
 _CANDIDATES = 3
 _WIDENINGS = 4
+_INSIDE = 0.02
 
 
 class Peak(NamedTuple):
@@ -30,11 +32,14 @@ class Peak(NamedTuple):
     theta: np.ndarray
 
 
-def concentrated(dependence: Dependence, reduced: Reduced, theta: np.ndarray) -> np.ndarray:
+def concentrated(
+    dependence: Dependence, reduced: Reduced, theta: np.ndarray, exact: bool = False
+) -> np.ndarray:
     """The log-likelihood at each row of theta, maximised over beta and sigma2."""
     n, squares = reduced.nobs, reduced.concentrate(theta)[1]
     with np.errstate(all="ignore"):
-        values = dependence.log_jacobian(theta) - n / 2 * (np.log(2 * np.pi * squares / n) + 1)
+        values = dependence.log_jacobian(theta, exact)
+        values = values - n / 2 * (np.log(2 * np.pi * squares / n) + 1)
     return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
 
@@ -130,11 +135,19 @@ def grid_search(
     bounds: np.ndarray | None = None,
     fixed: Mapping[int, float] | None = None,
     tolerance: float = COARSE,
+    beside: np.ndarray | None = None,
 ) -> list[Peak]:
     """The highest peaks of the concentrated likelihood, best first.
 
     Without `bounds` the whole region is searched, and artificial ends that are in the way move.
+    If the only peak is known to lie `beside` a point within the bounds, the search starts there.
     """
+    if beside is not None:
+        ends = inner_bounds(dependence.bounds if bounds is None else bounds)
+        for j, value in (fixed or {}).items():
+            ends[j] = value
+        if np.array_equal(beside, np.clip(beside, *ends.T)):
+            return [_approach(dependence, reduced, beside, ends, tolerance)]
     for _ in range(_WIDENINGS):
         whole = dependence.bounds
         ends = inner_bounds(whole if bounds is None else bounds)
@@ -145,6 +158,25 @@ def grid_search(
         if np.array_equal(whole, dependence.bounds):
             break
     return peaks
+
+
+def exact_peak(
+    dependence: Dependence, reduced: Reduced, theta: np.ndarray, fixed: Mapping[int, float]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`climb`, if a spectrum puts the peak at a theta too near a curved edge to be trusted."""
+    part = dependence.errors
+    free = [j for j in range(dependence.size) if j not in fixed]
+    if not (free and part.size == dependence.size and part.curved):
+        return None
+    if part.reach(theta) < 1 - min(_INSIDE, 100 / reduced.nobs):
+        return None
+    inner = deepest_point(part, fixed) if fixed else np.zeros(part.size)
+    heights = partial(concentrated, dependence, reduced, exact=True)
+    axes = np.diag(dependence.units)[:, free] / np.sqrt(reduced.nobs)
+    for share in (_INSIDE, 10 * _INSIDE):
+        if np.isfinite(heights((start := theta + share * (inner - theta))[None])[0]):
+            return climb(heights, start, axes)
+    return None
 
 
 def _candidates(part: Precision, bounds: np.ndarray, fixed: Mapping[int, float]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Weights on fixed nodes, known up to a Gaussian error, and corrected by exact values."""
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from .spectrum import Spectrum
 
@@ -25,7 +26,7 @@ class ErrorModel:
         gain = self.root @ along / sd**2
         residuals = value - self.weights @ row
         self.weights = self.weights + np.outer(residuals, gain)
-        self.root = self.root - np.outer(gain, along / (1 + noise / sd))
+        self.root = dger(-1 / (1 + noise / sd), along, gain, a=self.root.T).T
         residual = abs(float(residuals.mean()))
         return residual, residual / sd
 
@@ -35,15 +36,20 @@ class ErrorModel:
             row = self.nodes[:, list(key)].prod(axis=1).real
             self.observe(row, trace, 1e-11 * float(np.abs(row).max() or 1))
 
+    def loadings(self, rows: np.ndarray) -> np.ndarray:
+        """The error of each row . w, as a combination of the standard normals e."""
+        return rows @ self.root
+
     def error_sd(self, rows: np.ndarray) -> np.ndarray:
         """The standard deviation of each row . w."""
-        return np.linalg.norm(rows @ self.root, axis=1)
+        return np.linalg.norm(self.loadings(rows), axis=1)
 
-    def most_uncertain(self, rows: np.ndarray, count: int) -> list[int]:
-        """The rows to observe next, each of greatest variance given those before it."""
-        left, chosen = rows @ self.root, []
-        for _ in range(count):
-            squares = np.einsum("ij,ij->i", left, left)
-            chosen.append(best := int(np.argmax(squares)))
-            left = left - np.outer(left @ left[best], left[best] / (squares[best] + 1e-300))
-        return chosen
+
+def most_uncertain(loadings: np.ndarray, count: int) -> list[int]:
+    """The rows to observe next, each of greatest variance given those before it."""
+    squares = np.einsum("ij,ij->i", loadings, loadings)
+    best = int(np.argmax(squares))
+    if count == 1:
+        return [best]
+    shares = loadings @ loadings[best] / (squares[best] + 1e-300)
+    return [best, *most_uncertain(dger(-1.0, loadings[best], shares, a=loadings.T).T, count - 1)]

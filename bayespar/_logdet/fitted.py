@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import warn
 from .._progress import progress
-from .error_model import ErrorModel
+from .error_model import ErrorModel, most_uncertain
 from .regression import features
 from .spectrum import Determinant
 from .threads import Revisions
@@ -220,12 +220,13 @@ class Fitted(Determinant):
         count = points.shape[1]
         corners, radius = self._pad(points)
         trials, allowed = self._trials(points, corners, radius <= _NARROW)
-        error_model, rows = self._error_model, features(trials, self._error_model.nodes)
-        nugget = self._nugget(trials)
+        error_model = self._error_model
+        rows = features(trials, error_model.nodes) / allowed[:, None]
+        nugget, loadings = self._nugget(trials), error_model.loadings(rows)
         residuals: list[float] = []
         with progress("Exact log-determinants") as advance:
             while True:
-                chosen = error_model.most_uncertain(rows / allowed[:, None], values.at_once)
+                chosen = most_uncertain(loadings, values.at_once)
                 places = self._shared_points(trials[chosen], trials)
                 exact = values(places, first=not self._known)
                 for at, place, value in zip(chosen, places, exact, strict=True):
@@ -246,7 +247,8 @@ class Fitted(Determinant):
                 # A check can pass by luck, so the remaining error sd, scaled by the recent
                 # z-scores, must be small as well.
                 scale = 3 * max(self._z_scores[-max(count + 2, len(residuals) // 2) :])
-                error_sd = float(np.max(error_model.error_sd(rows) / allowed))
+                loadings = error_model.loadings(rows)
+                error_sd = float(np.einsum("ij,ij->i", loadings, loadings).max() ** 0.5)
                 shortfall = max(*residuals[-min(count, 2) :], scale * error_sd)
                 enough = len(residuals) >= min(count, 2) and shortfall <= 1
                 if enough or len(residuals) >= values.budget(count):

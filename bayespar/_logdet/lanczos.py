@@ -1,17 +1,22 @@
 """Lanczos' recurrence from a random probe: a quadrature of the spectrum, and bounds on its ends."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from copy import copy
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
 from .._progress import progress
 
 MOST_STEPS = 3200
 _LEAST_MASS = 1e-12  # a squared normal falls below this once in a million
 _OFFSETS = np.geomspace(1e-10, 1e3, 261)
+
+type State = tuple[np.ndarray, np.ndarray, float]
+"""The previous and the current vector, and the entry that joins them."""
 
 
 def probe(size: int, seed: int) -> np.ndarray:
@@ -26,6 +31,11 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("i,i->", a, b))
 
 
+def _growth(distances: np.ndarray, offset: float) -> float:
+    """log|p| beyond an end, for the monic p whose roots lie at these distances from that end."""
+    return float(np.log(distances + offset).sum())
+
+
 class Lanczos:
     """The tridiagonal projection of a symmetric matrix, which can be extended at any time."""
 
@@ -37,13 +47,13 @@ class Lanczos:
         self._kept: list[np.ndarray] | None = [] if keep else None
         self.extend(steps)
 
-    def _start(self) -> tuple[np.ndarray, np.ndarray, float]:
+    def _start(self) -> State:
         size = self.matrix.shape[0]
         return np.zeros(size), probe(size, self.seed), 0.0
 
     def _step(
         self, previous: np.ndarray, current: np.ndarray, beside: float
-    ) -> tuple[float, tuple[np.ndarray, np.ndarray, float]]:
+    ) -> tuple[float, State]:
         following = self.matrix @ current
         following -= np.multiply(previous, beside, out=previous)
         diagonal = dot(following, current)
@@ -72,7 +82,7 @@ class Lanczos:
                 self._diagonal.append(diagonal)
                 self._beside.append(self._state[2])
                 advance()
-        self.values, self._vectors = self._solve(self.steps)
+        self.values = eigvalsh_tridiagonal(self._diagonal, self._beside[:-1], lapack_driver="sterf")
 
     def extended(self, steps: int) -> "Lanczos":
         """A longer run, leaving this one as it is."""
@@ -83,14 +93,11 @@ class Lanczos:
         other.extend(steps)
         return other
 
-    def _solve(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        return eigh_tridiagonal(self._diagonal[:steps], self._beside[: steps - 1])
-
     def quadrature(self, share: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Gauss nodes and weights that estimate tr h(S), from the first `share` of the steps."""
         whole = share == 1 or (self.exhausted and self.steps < MOST_STEPS)
-        steps = max(1, int(share * self.steps))
-        values, vectors = (self.values, self._vectors) if whole else self._solve(steps)
+        steps = self.steps if whole else max(1, int(share * self.steps))
+        values, vectors = eigh_tridiagonal(self._diagonal[:steps], self._beside[: steps - 1])
         return values, self.matrix.shape[0] * vectors[0] ** 2
 
     def bounds(self) -> np.ndarray:
@@ -102,8 +109,9 @@ class Lanczos:
         offsets = _OFFSETS * (np.abs(self.values).max() or 1)
         limits = []
         for end, sign in ((self.values[0], -1), (self.values[-1], 1)):
-            growth = np.log(np.abs(end - self.values) + offsets[:, None]).sum(axis=1)
-            limits.append(end + sign * offsets[min(np.sum(growth < needed), offsets.size - 1)])
+            growth = partial(_growth, np.abs(end - self.values))
+            enough = bisect_left(offsets, needed, hi=offsets.size - 1, key=growth)
+            limits.append(end + sign * offsets[enough])
         return np.array(limits)
 
     def _basis(self) -> Iterator[np.ndarray]:
@@ -115,6 +123,8 @@ class Lanczos:
     def end_vector(self, end: int) -> np.ndarray:
         """The Ritz vector of the least (0) or greatest (-1) value, by a second pass if need be."""
         total = np.zeros(self.matrix.shape[0], float if self._kept is None else np.float32)
-        for share, vector in zip(self._vectors[:, end], self._kept or self._basis(), strict=True):
+        at = end % self.steps
+        shares = eigh_tridiagonal(self._diagonal, self._beside[:-1], False, "i", (at, at))[1][:, 0]
+        for share, vector in zip(shares, self._kept or self._basis(), strict=True):
             total += float(share) * vector
         return total.astype(float)

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.linalg import eigh
+from scipy.linalg.lapack import dsyevx
 
 
 def directions(count: int, total: int) -> np.ndarray:
@@ -37,11 +37,14 @@ def boundary(v: np.ndarray, projected: np.ndarray) -> np.ndarray:
     """(x' S_k x)_k for the top eigenvector x of each direction: the gradient of g, (..., K)."""
     if projected.shape[2] == 1:
         return projected[:, :, 0].T[np.argmax(v @ projected[:, :, 0], axis=-1)]
-    flat, tops = v.reshape(-1, v.shape[-1]), []
-    last = [projected.shape[1] - 1] * 2
-    for point in flat:
-        tops.append(eigh(np.tensordot(point, projected, 1), subset_by_index=last)[1][:, 0])
-    vectors = np.array(tops)
+    size, entries = projected.shape[1], projected.reshape(len(projected), -1)
+    # LAPACK is called directly, since SciPy's checks cost as much as these small problems.
+    vectors = np.array(
+        [
+            dsyevx((point @ entries).reshape(size, size), range="I", il=size, iu=size)[1][:, 0]
+            for point in v.reshape(-1, v.shape[-1])
+        ]
+    )
     return np.einsum("kpj,pj->pk", vectors @ projected, vectors).reshape(v.shape)
 
 

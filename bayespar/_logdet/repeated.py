@@ -66,6 +66,9 @@ class Repeated(JointDeterminant):
     def value(self, theta: ArrayLike) -> np.ndarray:
         return self.copies * self.single.value(theta)
 
+    def exact(self, points: np.ndarray) -> np.ndarray:
+        return self.copies * self.single.exact(points)
+
     def gradient(self, theta: ArrayLike) -> np.ndarray:
         return self.copies * self.single.gradient(theta)
 

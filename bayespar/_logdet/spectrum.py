@@ -82,6 +82,10 @@ class Determinant:
         """f at theta (..., K), of shape (...)."""
         return self._current().value(theta)
 
+    def exact(self, points: np.ndarray) -> np.ndarray:
+        """f at points (m, K) by factorising, and NaN where it is undefined or out of reach."""
+        return np.full(len(points), np.nan)
+
     def gradient(self, theta: ArrayLike) -> np.ndarray:
         """First derivatives, of shape (..., K)."""
         return self._current().gradient(theta)

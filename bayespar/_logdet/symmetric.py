@@ -18,10 +18,14 @@ from .values import Pencil, Values
 
 _FIRST_STEPS = 30
 _MOST_BASIS = 120
+_COMPILED_ABOVE = 3000  # where the factorisations have loaded the compiler already
 
 
 class SeveralSymmetric(Several):
     """log|I - sum_k delta_k S_k| with nodes inside the joint numerical range {(x' S_k x)_k}."""
+
+    _led_exactly = False
+    """Whether a search has used exact values, so that its requests owe nothing to a poor guess."""
 
     def __init__(
         self,
@@ -86,6 +90,19 @@ class SeveralSymmetric(Several):
             basis.add(vector)
         return basis.projected
 
+    def exact(self, points: np.ndarray) -> np.ndarray:
+        if self.values is None:
+            return super().exact(points)
+        self._led_exactly, step = True, self.values.at_once
+        # The basis's region holds the true one, so what lies outside it needs no factorisation.
+        found, inside = super().exact(points), np.flatnonzero(self.gauge(points) < 1)
+        for start in range(0, len(inside), step):
+            found[inside[start : start + step]] = self.values(points[inside[start : start + step]])
+        return found
+
+    def _is_implausible(self, points: np.ndarray) -> bool:
+        return not self._led_exactly and super()._is_implausible(points)
+
     def _ray(self, v: np.ndarray, first: Lanczos) -> Ray:
         shares = (1.0, 0.75) if self._probes == 1 else (1.0, 0.75, 0.5, 0.375)
         rules = {share: [first.quadrature(share)] for share in shares}
@@ -100,7 +117,13 @@ class SeveralSymmetric(Several):
 
     def _converged_run(self, v: np.ndarray, tolerance: float) -> Lanczos:
         """A run whose greatest Ritz value is within a relative `tolerance` of g(v)."""
-        run = Lanczos(self._pencil(v), 0, 2 * _FIRST_STEPS)
+        matrix = self._pencil(v)
+        kind: type[Lanczos] = Lanczos
+        if matrix.shape[0] > _COMPILED_ABOVE:
+            from .long_runs import LongRun
+
+            kind = LongRun
+        run = kind(matrix, 0, 2 * _FIRST_STEPS)
         while not run.exhausted and run.bounds()[1] > run.values[-1] * (1 + tolerance):
             run.extend(int(1.5 * run.steps))
         return run
@@ -115,16 +138,24 @@ class SeveralSymmetric(Several):
             basis.add(run.end_vector(end))
         return bool(short)
 
+    def _is_exact_along(self, v: np.ndarray, tolerance: float) -> bool:
+        """Whether a factorisation just inside the basis's edge proves it to be the true one."""
+        if self.values is None or (gauge := self._basis.gauge(v)) <= 0:
+            return False
+        return not np.isnan(self.values(v[None] * (1 - tolerance) / gauge)[0])
+
     def _probe(self, units: np.ndarray, gap: float) -> None:
         tolerance, passes, rays = min(1e-2, gap * 1e-2), 0, []
         with progress("Probing the spectrum") as advance:
             for v in spread_out(units, 12 * self._count):
-                run = self._converged_run(v, 10 * tolerance)
-                grew = self._basis.size < _MOST_BASIS and self._improve(
-                    self._basis, v, run, tolerance
-                )
+                grew = False
+                if not self._is_exact_along(v, tolerance):
+                    run = self._converged_run(v, 10 * tolerance)
+                    grew = self._basis.size < _MOST_BASIS and self._improve(
+                        self._basis, v, run, tolerance
+                    )
+                    rays.append(self._ray(v, run))
                 passes = 0 if grew else passes + 1
-                rays.append(self._ray(v, run))
                 advance()
                 if passes > self._count * (1 + (len(self._basis.vectors[0]) < LIGHT_BELOW)):
                     break

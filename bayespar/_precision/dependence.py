@@ -88,12 +88,13 @@ class Dependence(Region):
             return False
         return self.errors.contains(other.errors)
 
-    def log_jacobian(self, theta: np.ndarray) -> np.ndarray:
-        """log|A| + log|Q| / 2 at points (..., K)."""
+    def log_jacobian(self, theta: np.ndarray, exact: bool = False) -> np.ndarray:
+        """log|A| + log|Q| / 2 at points (..., K), or by `Determinant.exact` at points (m, K)."""
         total = np.full(theta.shape[:-1], self.constant)
         for part, place in self.parts:
             (share, extra), point = self._adjustments[part], part.sign * theta[..., place]
-            total = total + part.power * (share * part.determinant.value(point))
+            logdet = part.determinant.exact if exact else part.determinant.value
+            total = total + part.power * (share * logdet(point))
             total = total + part.power * extra.value(point) if len(extra.weights) else total
         return total
 

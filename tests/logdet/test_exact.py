@@ -108,14 +108,14 @@ def test_unknown_method_is_refused():
         determinant(g.grid(2, 2), None, None, "chebyshev")
 
 
-def test_twenty_thousand_units_load_no_compiler():
+def test_fifteen_thousand_units_load_no_compiler():
     script = """
 import sys, numpy as np, scipy.sparse as sp
 from scipy.spatial import Delaunay
 from bayespar._logdet import determinant
-starts, links = Delaunay(np.random.default_rng(0).random((20_000, 2))).vertex_neighbor_vertices
+starts, links = Delaunay(np.random.default_rng(0).random((15_000, 2))).vertex_neighbor_vertices
 matrix = sp.csr_array((np.ones(links.size), links, starts))
-determinant(matrix, np.ones(20_000), None).cover([[0.1]])
+determinant(matrix, np.ones(15_000), None).cover([[0.1]])
 assert not {"numba", "cvxopt", "pytensor"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

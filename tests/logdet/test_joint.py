@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import eigsh, splu
 
 from bayespar._logdet import band_derivatives, band_value, joint_determinant, to_bands
+from bayespar._logdet.long_runs import LongRun
 
 from . import graphs as g
 
@@ -127,3 +128,14 @@ def test_the_counties_sliver_is_followed_without_false_peaks(shared):
     edge = 1 + np.outer(np.linspace(-0.25, 0.25, 201), [1, -1])
     edge /= found.gauge(edge)[:, None]
     assert np.all(found.value((1 - 1e-9) * edge) < found.value(0.98 * edge))
+
+
+def test_a_compiled_run_finds_the_dense_ends_and_their_vectors():
+    matrix = sp.csr_array(g.combine(np.array([1.0, -0.4]), g.by_direction(g.scatter(300), 2)))
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    run = LongRun(matrix, 0, 150)
+    assert_allclose(run.values[[0, -1]], values[[0, -1]], atol=1e-10)
+    assert run.bounds()[0] <= values[0] < values[-1] <= run.bounds()[1]
+    for end in (0, -1):
+        vector = run.end_vector(end)
+        assert_allclose(abs(vector @ vectors[:, end]), np.linalg.norm(vector), rtol=1e-8)
