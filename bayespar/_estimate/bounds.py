@@ -100,3 +100,13 @@ def _edge_message(
         f"The interval for {part.variable} crosses the edge of the admissible region. "
         "The posterior respects the edge."
     ]
+
+
+def misfit_message(misfit: float) -> str:
+    """What to say of a maximum at which a factorisation contradicts the approximation."""
+    fault = f"its log-likelihood is wrong by {misfit:.2g}"
+    return (
+        "The estimate lies too near the edge of its region for the approximate log-determinant: "
+        f"{fault if np.isfinite(misfit) else 'it is in fact just outside'}, so do not trust it. "
+        'Add the trend that the formula leaves out, or use logdet="eigen".'
+    )

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayespar._errors import InputError
-from bayespar._estimate.bounds import bound_messages
+from bayespar._estimate.bounds import bound_messages, misfit_message
 from bayespar._estimate.clustered import (
     Sandwich,
     clustered_covariance,
@@ -40,6 +40,9 @@ from bayespar._spec.terms import starts
 
 SANDWICHES = ("robust", *HC, "cluster", "hac", "driscoll-kraay")
 YU_DE_JONG_LEE = "yu-de-jong-lee"
+
+_MOST_MISFIT = 0.01
+"""The error of a log-likelihood beyond which its maximum is not to be trusted."""
 
 
 def check_method(spec: Spec, method: str, cov: str, fixed: Fixed) -> None:
@@ -182,6 +185,9 @@ def estimate(estimator: Estimator, method: str, options: CovOptions, fixed: Fixe
             "The optimiser did not converge, so do not trust these estimates. "
             "Simplify the model, or use sample().",
         )
+    if (misfit := spec.region.misfit(found.params[spec.spatial])) > _MOST_MISFIT:
+        converged = False
+        on_bounds.insert(0, misfit_message(misfit))
     approximation, caution = _laplace_messages(spec)
     facts = [*likelihood.facts(), *approximation, *facts]
     more = [dynamic_messages(spec, found, matrix)]

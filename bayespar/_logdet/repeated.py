@@ -81,5 +81,8 @@ class Repeated(JointDeterminant):
     def error_sd(self, point: np.ndarray) -> float:
         return self.copies * self.single.error_sd(point)
 
+    def misfit(self, point: np.ndarray) -> float:
+        return self.copies * self.single.misfit(point)
+
     def describe(self) -> str:
         return f"{self.single.describe()}, in each of {self.copies:,} periods"

@@ -102,6 +102,10 @@ class Determinant:
         """An estimate of |error of f| at one point (K,), verified or not, with no factorisation."""
         return 0.0
 
+    def misfit(self, point: np.ndarray) -> float:
+        """|error of f| by a factorisation, if the point (K,) may be too near the edge to cover."""
+        return 0.0
+
     def error_of_sums(self, terms: np.ndarray) -> np.ndarray:
         """The same for other sums over `spectrum`, whose terms (m, J) are those at its nodes."""
         return np.zeros(len(terms))

@@ -100,6 +100,14 @@ class SeveralSymmetric(Several):
             found[inside[start : start + step]] = self.values(points[inside[start : start + step]])
         return found
 
+    def misfit(self, point: np.ndarray) -> float:
+        if self.values is None or self.gauge(point) < 1 - 10 / self.values.size:
+            return 0.0
+        (exact,) = self.values(point[None])
+        found = np.inf if np.isnan(exact) else abs(exact - float(self.value(point)))
+        self.error = max(self.error, found)
+        return found
+
     def _is_implausible(self, points: np.ndarray) -> bool:
         return not self._led_exactly and super()._is_implausible(points)
 

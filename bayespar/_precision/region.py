@@ -102,6 +102,14 @@ class Region:
         ]
         return any(changes)
 
+    def misfit(self, theta: np.ndarray) -> float:
+        """By how much factorisations show the log-likelihood to be wrong beside an edge."""
+        return sum(
+            abs(part.power) * part.determinant.misfit(part.sign * theta[place])
+            for part, place in self.parts
+            if part.approximate
+        )
+
     def error_at(self, theta: np.ndarray) -> float:
         """How far the log-likelihood at theta may be wrong through its log-determinants."""
         return sum(
