@@ -221,7 +221,11 @@ def _least_squares(estimator: Estimator, fixed: Fixed) -> Estimate:
     spec = estimator.spec
     foil = ReducedLikelihood(replace(spec, dependence=WithoutJacobian.of(spec.dependence)))
     found, warnings = verified_maximum(foil, fixed), [INCONSISTENT]
-    if found.held.any():
+    theta = found.params[spec.spatial]
+    if creeping := not found.converged and spec.region.reach(theta) > 1 - 1e-5:
+        # Towards rho = 1 the intercept runs off to infinity, and no step of rho alone can help.
+        found = verified_maximum(foil, {**fixed, **dict(zip(spec.spatial, theta, strict=True))})
+    if creeping or found.held.any():
         warnings.append("The sum of squares is least on the bound of the region, or beyond it.")
     llf, unknown = LogLikelihood(estimator.likelihood)(found.params), found.cov * np.nan
     said = (tuple(warnings), (), tuple(foil.facts()))

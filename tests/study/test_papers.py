@@ -40,6 +40,11 @@ def test_least_squares_overstates_rho_as_hepple_found():
     assert rho.loc["maximum likelihood", "rmse"] < rho.loc["least squares", "rmse"]
 
 
+def test_least_squares_ends_on_the_bound_without_failing():
+    """There the intercept runs off to infinity, which stalled about one fit in fifty."""
+    assert not hepple.study(0.8, 200, seed=2).run().table()["failed"].any()
+
+
 @pytest.mark.parametrize(("script", "rows"), [(hepple, 4 + 6), (kyung_ghosh, 12 + 5 + 4)])
 def test_a_script_prints_every_row_of_its_tables(script, rows, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["script", "--replications", "2"])
