@@ -21,6 +21,7 @@ def table(run):
     return found
 
 
+@pytest.mark.slow
 def test_ratios_risks_and_effects_reach_every_output(run, table):
     flags = "--family poisson --censored 0,2 --sample --method laplace --draws 200 --seed 1"
     outputs = "--reference 1 --no-diagnostics --output u.csv --term-effects e.csv --report r.html"

@@ -65,6 +65,7 @@ def assert_moments(mean, sd, values, weights):
     assert np.asarray(sd) == pytest.approx(spread, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_parameters_fields_and_risks_are_those_of_the_weighted_prior(method):
     (model, posterior), (params, field, eta, logs) = small_posterior(method), from_the_prior()
@@ -124,6 +125,7 @@ def test_the_marginal_likelihood_is_the_mean_over_the_prior():
         bp.model_probabilities({"field": model, "normal": bp.Model("y ~ x", SMALL)})
 
 
+@pytest.mark.slow
 def test_a_gaussian_posterior_is_that_of_dense_quadrature():
     priors = {
         "beta": bp.Prior("Normal", mu=0.3, sigma=0.5),

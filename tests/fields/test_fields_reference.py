@@ -97,6 +97,7 @@ def scotland(shared, prior, method):
     return draws, found["beta"].to_numpy() @ model._design.x.T + found["bym2(area)"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["uniform", "pc", "pc_cut"])
 def test_the_nested_approximation_is_within_a_tenth_of_a_deviation(prior, shared, entries):
     (draws, risks), expected = (

@@ -104,6 +104,7 @@ def test_marginal_likelihood_and_moments_equal_a_dense_integral(case):
     assert found["sigma2"].mean() == pytest.approx(np.sum(mass * variances), rel=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"), [("SAC", {}), ("DCAR", {}), ("DCAR", {"region": "box"})]
 )

@@ -57,7 +57,7 @@ def at_once(*calls, beside):
         sys.setswitchinterval(interval)
 
 
-@cases()
+@cases(slow=lambda row: row is not MODELS["lag"])
 def test_fits_from_threads(row):
     """Two threads share one new model, while a third fits its like to other data."""
     expected, table, _ = serial(row, False)
@@ -125,6 +125,7 @@ def assert_same_elsewhere(row, results, sample):
     assert_same_draws(found[2], draws)
 
 
+@pytest.mark.slow
 @cases(lambda row: not row.costly)
 def test_optimised_python_with_float32(row, elsewhere):
     # The reverse order gives each model other earlier calls than it had in this process.

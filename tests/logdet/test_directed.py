@@ -51,6 +51,7 @@ def test_the_edge_where_the_rho_sum_to_one_is_exact():
     assert build("rows")[0].gauge([[0.3, 0.7], [1.0, 0.0], [1.05, -0.05]]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_random_probes_report_their_error():
     found, matrices, centre = build("rows", "stochastic")
     found.cover([0.8 * centre, 0.81 * centre])

@@ -84,6 +84,7 @@ def test_maximum_on_the_box_is_found_and_flagged(name, build, reference):
     assert "reached the bound" in str(fit.summary())
 
 
+@pytest.mark.slow
 def test_pace_and_barry_table_1_on_the_sparse_path(shared, reference):
     data = pd.read_csv(shared / "data" / "counties.csv")
     nearest = bp.Weights.knn(data[["lon", "lat"]], 8, geographic=False)

@@ -79,6 +79,7 @@ def stated_error(text):
     return float(re.search(r"stochastic, 24 probes, standard error (\S+)", text)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "theta", "kind"),
     [

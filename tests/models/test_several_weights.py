@@ -158,6 +158,7 @@ def test_each_matrix_has_a_likelihood_ratio():
     assert table.loc["rho", "df"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["lag", "error"])
 def test_the_posterior_is_that_on_a_dense_grid(case):
     kind, formula, _ = CASES[case]

@@ -45,17 +45,14 @@ def test_standard_errors_are_the_dense_likelihoods_curvature(name):
     assert_allclose(np.diag(np.linalg.inv(-bends)), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "options"),
     [
         *(("(x | g)", twin.options(name)) for name in twin.ERRORS),
         ("(x || g)", {}),
         ("(0 + x | g)", {"errors": "lag", "per_group": "rho"}),
-        pytest.param(
-            "(x | g)",
-            {"errors": "car", "covariance": "scalar", "per_group": ("rho", "sigma2")},
-            marks=pytest.mark.slow,
-        ),
+        ("(x | g)", {"errors": "car", "covariance": "scalar", "per_group": ("rho", "sigma2")}),
         ("(x | g)", {"covariance": [np.eye(2), [[0, 1], [1, 0]]]}),
         ("(1 | top) + (x | g)", {"errors": "simar"}),
     ],

@@ -125,6 +125,7 @@ def test_simulated_responses_start_from_the_first_period():
         assert np.abs((np.cov(y) - cov) / np.outer(sd, sd)).max() < 6 / np.sqrt(draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["directed", "no weights"])
 def test_the_posterior_is_that_of_the_adjusted_likelihood_in_the_stable_region(name):
     """The dense side is importance sampling, under flat priors on beta and log sigma2."""

@@ -38,6 +38,7 @@ def dense_posterior_of_rho(case):
     return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", FLAT.values(), ids=FLAT)
 def test_fixed_effects_are_integrated_out_under_flat_priors(case):
     mean, sd = dense_posterior_of_rho(case)

@@ -43,6 +43,7 @@ def assert_close(found, expected, tolerance=1e-6):
     np.testing.assert_allclose(found[expected.index].astype(float), expected, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", ["produc", "cigar"])
 def test_every_fit(shared, reference, stem):
     entries = {k: v for k, v in reference.items() if k.startswith(stem) and "params" in v}

@@ -61,6 +61,7 @@ def test_derivatives_and_contrasts(fit):
         assert row[KINDS].to_numpy() == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_errors_are_by_the_delta_method(fit):
     def impacts(params):
         return differences(lambda data: linear_mean(params, data), DATA, "x", step=1e-2)

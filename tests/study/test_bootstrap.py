@@ -14,6 +14,7 @@ def small():
     return fit, bp.bootstrap(fit, 999, random_seed=1, progressbar=False)
 
 
+@pytest.mark.slow
 def test_bias_and_standard_errors_are_those_of_theory(small):
     fit, found = small
     sigma2 = fit.params["sigma2"]

@@ -12,6 +12,7 @@ from tests.terms.test_terms_analysis import conditional
 from tests.terms.twin import CASES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sar and series", "missing, groups and SAC", "Poisson dcar"])
 def test_a_posterior_is_saved_whole_and_predicts(name, tmp_path):
     model = CASES[name].model()
