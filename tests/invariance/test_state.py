@@ -30,6 +30,8 @@ pytestmark = ignore_warnings
 
 serial = cache(everything)
 
+only_the_lag_is_quick = cases(slow=lambda row: row is not MODELS["lag"])
+
 
 def another_world():
     """The same shapes with other numbers, which is what a shared buffer or cache would confuse."""
@@ -57,7 +59,7 @@ def at_once(*calls, beside):
         sys.setswitchinterval(interval)
 
 
-@cases(slow=lambda row: row is not MODELS["lag"])
+@only_the_lag_is_quick
 def test_fits_from_threads(row):
     """Two threads share one new model, while a third fits its like to other data."""
     expected, table, _ = serial(row, False)
@@ -81,7 +83,7 @@ def test_earlier_calls(row):
     assert_same(result_of(row, original(), model.fit(**row.fit)), baseline(row), SAME_NUMBERS)
 
 
-@cases(slow=lambda row: row is not MODELS["lag"])
+@only_the_lag_is_quick
 def test_seeded_draws_from_threads_and_after_other_calls(row):
     expected = draws_of(row.build(original()))
     model, other = fitted(row, original()).model, row.build(another_world())
@@ -125,8 +127,7 @@ def assert_same_elsewhere(row, results, sample):
     assert_same_draws(found[2], draws)
 
 
-@pytest.mark.slow
-@cases(lambda row: not row.costly)
+@cases(lambda row: not row.costly, slow=lambda row: True)
 def test_optimised_python_with_float32(row, elsewhere):
     # The reverse order gives each model other earlier calls than it had in this process.
     quick = [
