@@ -11,7 +11,7 @@ from bayespar._design.panel import require_consecutive
 from bayespar._errors import InputError
 from bayespar._estimate.forms import probes
 from bayespar._precision import Precision
-from bayespar._precision.base import OneMatrix
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._spec.spec import Spec
 
 _PROBES = 512

@@ -10,8 +10,8 @@ import pandas as pd
 from bayespar._columns import as_table
 from bayespar._design import Design, Grouping
 from bayespar._design.calls import term_columns
-from bayespar._design.design import read_case_weights
 from bayespar._design.places import unit_points
+from bayespar._design.rows import read_case_weights
 from bayespar._errors import InputError
 from bayespar._precision.links import cut, inverse_distance
 from bayespar._spec.errors import innermost

@@ -15,7 +15,8 @@ from bayespar._analysis.uncertainty import COLUMNS, ONE, Uncertainty
 from bayespar._errors import examples, warn
 from bayespar._logdet import NotPositiveDefinite, factorise
 from bayespar._precision import Conditional, Dependence, MovingAverage, Precision
-from bayespar._precision.base import OneMatrix, rows_times
+from bayespar._precision.base import rows_times
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._spec.spec import Spec
 
 KINDS = ("conditional", "fitted", "marginal", "mean", "trend", "change")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespar._design.design import require_column
 from bayespar._design.panel import Panel
+from bayespar._design.rows import require_column
 from bayespar._errors import InputError, examples
 from bayespar._weights import Points, Weights, as_points, locate
 from bayespar._weights.points import geometry_of

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigs
 
 from bayespar._precision import Precision
-from bayespar._precision.base import OneMatrix
+from bayespar._precision.one_matrix import OneMatrix
 
 _DENSE = 10
 """ARPACK needs a few more units than it has vectors."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayespar._design import Design
-from bayespar._design.design import with_index_columns
 from bayespar._design.places import names_columns, panel_points, unit_points
+from bayespar._design.rows import with_index_columns
 from bayespar._errors import InputError, examples
 from bayespar._spec.spec import Spec
 from bayespar._weights import Points

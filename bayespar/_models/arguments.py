@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayespar._design import Design, build_design
 from bayespar._design.calls import on_map, term_calls
-from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.places import names_columns, panel_points, points_by_id, unit_points
+from bayespar._design.rows import require_column, unit_ids, with_index_columns
 from bayespar._errors import InputError, choose, examples
 from bayespar._logdet import METHODS
 from bayespar._models.panels import PanelReader

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayespar._columns import as_matrix, as_table
-from bayespar._design.design import unit_ids
+from bayespar._design.rows import unit_ids
 from bayespar._errors import InputError, examples, warn
 from bayespar._estimate.quadrature import FAR, share
 from bayespar._logdet import Determinant

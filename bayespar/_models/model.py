@@ -25,7 +25,7 @@ from bayespar._analysis.sensitivity import sensitivity
 from bayespar._analysis.uncertainty import Sampled
 from bayespar._columns import as_table
 from bayespar._design import Design
-from bayespar._design.design import unit_ids
+from bayespar._design.rows import unit_ids
 from bayespar._errors import InputError, choose, require_count, warn
 from bayespar._estimate.clustered import read_groups
 from bayespar._estimate.cov_options import CovOptions, Table

@@ -11,8 +11,8 @@ import pandas as pd
 from bayespar._columns import as_table
 from bayespar._design import Design
 from bayespar._design.calls import on_map
-from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.places import names_columns, unit_points
+from bayespar._design.rows import require_column, unit_ids, with_index_columns
 from bayespar._errors import InputError, choose, require_count
 from bayespar._estimate.estimator import Estimator
 from bayespar._models import arguments

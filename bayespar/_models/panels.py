@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayespar._design import Design, build_design
-from bayespar._design.design import read_case_weights, require_column, with_index_columns
 from bayespar._design.formula import split_formula
 from bayespar._design.panel import (
     LAGS,
@@ -18,6 +17,7 @@ from bayespar._design.panel import (
     unit_weights,
     weights_by_period,
 )
+from bayespar._design.rows import read_case_weights, require_column, with_index_columns
 from bayespar._errors import InputError, choose
 from bayespar._spec.options import FIXED_EFFECTS, RANDOM_EFFECTS, Options
 from bayespar._weights import Weights

@@ -5,8 +5,9 @@ from scipy import sparse
 
 from bayespar._logdet.eigen import real_interval
 from bayespar._precision import links
-from bayespar._precision.base import OneMatrix, Precision, Summand
+from bayespar._precision.base import Precision, Summand
 from bayespar._precision.blockwise import Blockwise
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.sar import Simultaneous
 
 _ONE = np.ones(1)

@@ -5,7 +5,8 @@ from scipy import sparse
 
 from bayespar._errors import InputError, examples
 from bayespar._logdet import Factor, factorise
-from bayespar._precision.base import Linear, OneMatrix, Precision, rows_times, same
+from bayespar._precision.base import Linear, Precision, rows_times, same
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.resolvent import combination
 from bayespar._weights import Weights
 

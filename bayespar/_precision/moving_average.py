@@ -9,8 +9,9 @@ from scipy import sparse
 
 from bayespar._errors import warn
 from bayespar._logdet import Revisions, factorise
-from bayespar._precision.base import Linear, OneMatrix, Precision, Summand, rows_times, same
+from bayespar._precision.base import Linear, Precision, Summand, rows_times, same
 from bayespar._precision.chebyshev import resolvent_interpolation, squeeze, stretch
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.resolvent import Resolvent
 from bayespar._precision.sar import Simultaneous
 from bayespar._progress import progress

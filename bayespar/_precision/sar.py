@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric
-from bayespar._precision.base import Linear, OneMatrix, rows_times
+from bayespar._precision.base import Linear, rows_times
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.resolvent import ByPeriod, Resolvent, combination
 from bayespar._weights import Stacked
 

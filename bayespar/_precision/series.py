@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from bayespar._algebra.data import Data, Numeric
-from bayespar._precision.base import Extrapolation, OneMatrix, Precision, Summand, same
+from bayespar._precision.base import Extrapolation, Precision, Summand, same
 from bayespar._precision.blockwise import Blockwise
 from bayespar._precision.moving_average import MovingAverage
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.sar import Simultaneous
 from bayespar._precision.summed import Summed
 from bayespar._weights import Weights

@@ -11,8 +11,8 @@ from bayespar._design.panel import in_order
 from bayespar._design.rank import first_dependent, vanished
 from bayespar._errors import InputError, examples
 from bayespar._precision import Dependence, Precision
-from bayespar._precision.base import OneMatrix
 from bayespar._precision.dependence import has_equal_row_sums
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._spec.options import FIXED_EFFECTS, RANDOM_EFFECTS, Options
 from bayespar._spec.terms import Term, field_term
 from bayespar._weights import Stacked

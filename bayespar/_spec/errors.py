@@ -9,10 +9,10 @@ from bayespar._design import Design, Grouping
 from bayespar._errors import InputError, examples
 from bayespar._precision import Dependence, Precision, links
 from bayespar._precision.arma import Arma
-from bayespar._precision.base import OneMatrix
 from bayespar._precision.by_group import ByGroup
 from bayespar._precision.combined import simultaneous
 from bayespar._precision.moving_average import ReducibleMovingAverage
+from bayespar._precision.one_matrix import OneMatrix
 from bayespar._precision.series import Autoregressive, MovingSeries, RandomWalk
 from bayespar._precision.spectral import Spectral
 from bayespar._spec.effects import make_absorbed

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from bayespar._design import Design
-from bayespar._design.design import require_column
+from bayespar._design.rows import require_column
 from bayespar._errors import InputError, examples
 from bayespar._spec.counts import Counts
 from bayespar._spec.families import Family, Limited, Probit, Shocks

@@ -11,10 +11,10 @@ from bayespar._areas import last_rows
 from bayespar._columns import as_table
 from bayespar._design.calls import on_map
 from bayespar._design.context import Context
-from bayespar._design.design import require_column, unit_ids, with_index_columns
 from bayespar._design.formula import names_in
 from bayespar._design.panel import Panel
 from bayespar._design.places import panel_points, unit_points
+from bayespar._design.rows import require_column, unit_ids, with_index_columns
 from bayespar._errors import InputError, collecting_warnings, warn
 from bayespar._models.model import Model
 from bayespar._models.panels import PanelReader

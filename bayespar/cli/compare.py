@@ -13,7 +13,7 @@ from bayespar._report.side_by_side import Given, entries_of
 from bayespar._report.sources import Sources, file_facts
 from bayespar._report.tables import as_text
 from bayespar._results.fit import Fit
-from bayespar.cli.inputs import refuse_flags
+from bayespar.cli.flags import refuse_flags
 from bayespar.cli.messages import say
 from bayespar.cli.models import build_models, estimate, load_saved
 from bayespar.cli.outputs import Answer

@@ -11,7 +11,7 @@ from bayespar._report.page import render
 from bayespar._report.sources import Sources
 from bayespar._report.tables import as_text
 from bayespar.cli.compare import comparison_text
-from bayespar.cli.inputs import given
+from bayespar.cli.flags import given
 from bayespar.cli.messages import say
 from bayespar.cli.outputs import Answer
 from bayespar.cli.sources import command_line

@@ -26,7 +26,7 @@ from bayespar._report.findings import (
 from bayespar._report.page import render
 from bayespar._report.tables import as_text
 from bayespar._results.fit import Fit
-from bayespar.cli.inputs import refuse_flags
+from bayespar.cli.flags import refuse_flags
 from bayespar.cli.models import build_models, estimate
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes
 from bayespar.cli.sources import sources_of

@@ -18,20 +18,12 @@ from bayespar._io.names import NoColumnError
 from bayespar._spec.options import SPATIAL
 from bayespar._weights import Weights
 from bayespar._weights.ids import match
-from bayespar.cli.inputs import (
-    by_flag,
-    coordinates,
-    given,
-    kind_of,
-    names_in,
-    provide,
-    read_data,
-    read_inputs,
-    refuse_flags,
-    weights_sources,
-)
+from bayespar.cli.flags import given, refuse_flags
+from bayespar.cli.inputs import by_flag, read_inputs, weights_sources
 from bayespar.cli.panels import period_weights, read_panel
 from bayespar.cli.parser import DURBIN_MODELS, MODELS
+from bayespar.cli.rules import kind_of
+from bayespar.cli.table import coordinates, names_in, provide, read_data
 
 _LATTICE = ("case_weights", "family", "trials", "censored", "logdet")
 _SECTORS = ("directions", "rotation", "region")

@@ -8,6 +8,9 @@ import pandas as pd
 from bayespar._errors import InputError, examples
 from bayespar._weights import Weights
 from bayespar.cli import inputs
+from bayespar.cli.flags import refuse_flags
+from bayespar.cli.rules import build_weights, kind_of, kinds_of, require_one_group
+from bayespar.cli.table import coordinates, provide, read_data, read_times
 
 
 def read_panel(
@@ -17,7 +20,7 @@ def read_panel(
     if path is None:
         raise InputError("--time is for a long table. Name the table, and give --weights.")
     by_period = {source: source for _, source in getattr(args, "period_weights", None) or ()}
-    kinds = inputs.kinds_of(args, sources | by_period)
+    kinds = kinds_of(args, sources | by_period)
     if "earlier" in kinds.values():
         raise InputError(
             "earlier weights link rows that each have their own place and time, which is no "
@@ -38,9 +41,9 @@ def read_panel(
                 _require_one_order(data[args.id], source)
             placed = kinds[name] not in ("file", "grid", "series", "block")
             units = _units(args, data, placed)
-            inputs.require_one_group(data, pd.Index(data[args.id]), source)
+            require_one_group(data, pd.Index(data[args.id]), source)
             weights = (
-                inputs.build_weights(args, source, units)
+                build_weights(args, source, units)
                 if file is None
                 else inputs.matched(args, file, source, units)
             )
@@ -50,21 +53,21 @@ def read_panel(
 
 def read_long(args: Namespace, path: str) -> pd.DataFrame:
     """The table, with the columns `--id` and `--time`. Ids keep their spelling, such as 01001."""
-    data = inputs.read_data(
+    data = read_data(
         Namespace(**vars(args) | {"id": None, "text": [*(args.text or ()), args.id]}), path
     )
-    units, periods = (data[inputs.provide(data, name)] for name in (args.id, args.time))
+    units, periods = (data[provide(data, name)] for name in (args.id, args.time))
     if units.dtype == "str" and units.str.fullmatch(r"0|[1-9][0-9]{0,17}").all():
         data[args.id] = units.astype("int64")
     # 2001-02 could be a month or a financial year, so only whole dates are read as dates.
     if periods.dtype == "str" and periods.dropna().str.match(r"\s*\d{4}-\d\d-\d\d").all():
-        data[args.time] = inputs.read_times(data, args.time).dt.tz_localize(None)
+        data[args.time] = read_times(data, args.time).dt.tz_localize(None)
     return data
 
 
 def period_weights(args: Namespace) -> dict[str, Weights]:
     """The weights of `--period-weights`, by period. Each file is read once."""
-    inputs.refuse_flags(
+    refuse_flags(
         args, ("weights", "add_islands", "subset"), "cannot be combined with --period-weights"
     )
     sources = dict(args.period_weights)
@@ -72,7 +75,7 @@ def period_weights(args: Namespace) -> dict[str, Weights]:
         raise InputError("--period-weights names a period twice. Give each one file.")
     read = {}
     for source in dict.fromkeys(sources.values()):
-        if inputs.kind_of(source) != "file":
+        if kind_of(source) != "file":
             raise InputError(f"--period-weights takes files, and {source} is a rule.")
         read[source] = inputs.both_ways(args, inputs.read_weights(args, source))
     return {period: read[source] for period, source in sources.items()}
@@ -93,7 +96,7 @@ def _units(args: Namespace, data: pd.DataFrame, placed: bool) -> pd.DataFrame:
     if ids.hasnans:
         raise InputError(f"{args.id} is missing in some rows. Give every row its unit.")
     if placed:
-        places = inputs.coordinates(args, data) if args.coords else pd.DataFrame(index=data.index)
+        places = coordinates(args, data) if args.coords else pd.DataFrame(index=data.index)
         if getattr(data, "active_geometry_name", None):
             places = places.assign(_shape=data.geometry.to_wkb())
         distinct = ids[~places.assign(_unit=ids).duplicated().to_numpy()]

@@ -16,22 +16,24 @@ from bayespar._weights import Weights, align
 from bayespar._weights.ids import match
 from bayespar._weights.named import Named
 from bayespar.cli import inputs
-from bayespar.cli.inputs import given, provide, refuse_flags
+from bayespar.cli.flags import flag, given, refuse_flags
 from bayespar.cli.messages import say
 from bayespar.cli.models import load_saved, provide_formula
 from bayespar.cli.outputs import Answer, require_shapes, with_shapes
 from bayespar.cli.panels import read_long
+from bayespar.cli.rules import build_weights, kind_of, kinds_of
+from bayespar.cli.table import READING, provide, read_data
 
 _SHOWN = 20
 
 
 def run(args: Namespace) -> Answer:
     sources = inputs.weights_sources(args, ("weights", "error_weights", "durbin_weights"))
-    kinds = inputs.kinds_of(args, sources)
+    kinds = kinds_of(args, sources)
     refuse_flags(args, ("add_islands", "subset"), "does not apply to predict. Leave it out")
     if args.data is None:
         flags = (
-            *inputs.READING,
+            *READING,
             *(key.partition(":")[0] for key in sources),
             "id",
             "coords",
@@ -53,7 +55,7 @@ def run(args: Namespace) -> Answer:
         name, fitted = key.partition(":")[0], _fitted_weights(args, model, key)
         if kinds[key] != "file" and panel is not None:
             raise InputError(
-                f"Later periods keep the fitted weights. Leave {inputs.flag(name)} out, or give "
+                f"Later periods keep the fitted weights. Leave {flag(name)} out, or give "
                 "it a file of the later periods' links."
             )
         if kinds[key] != "file":
@@ -92,13 +94,13 @@ def _fitted_weights(args: Namespace, model: Model, key: str) -> Weights:
             "--weights out. To predict in a new area, fit with weights that include it."
         )
     if fitted is None:
-        raise InputError(f"The saved model has no {inputs.flag(name)}. Leave it out.")
+        raise InputError(f"The saved model has no {flag(name)}. Leave it out.")
     if not isinstance(fitted, Named):
         if part:
-            raise InputError(f"The saved model has one matrix. Give {inputs.flag(name)} once.")
+            raise InputError(f"The saved model has one matrix. Give {flag(name)} once.")
         return fitted
     if not part or set(getattr(args, name)) != set(fitted.parts):
-        each = " ".join(f"{inputs.flag(name)} {own}=W" for own in fitted.parts)
+        each = " ".join(f"{flag(name)} {own}=W" for own in fitted.parts)
         raise InputError(f"The saved model has several matrices. Give each by name: {each}.")
     return fitted.parts[part]
 
@@ -108,7 +110,7 @@ def _rows(args: Namespace, model: Any) -> pd.DataFrame:
     design, key = model._design, model._design.ids.name
     args.formula, args.trials = design.formula, str(model._spec.options.trials)
     if (panel := design.panel) is None:
-        data = inputs.read_data(args, args.data, None if key is None else str(key), design.ids)
+        data = read_data(args, args.data, None if key is None else str(key), design.ids)
     else:
         args.id, args.time = args.id or panel.units.name, panel.periods.name
         data = read_long(args, args.data)
@@ -149,13 +151,13 @@ def _require_same(made: Weights, fitted: Weights, source: str, remedy: str) -> N
 def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any) -> Weights:
     """A rule applied to old and new units together, if it gives the fitted weights on the old."""
     remedy = "Give --weights a file that covers the old and the new units."
-    if inputs.kind_of(source) == "block":
+    if kind_of(source) == "block":
         if (match(data.index, old.index) < 0).any():
             raise InputError(
                 "The saved model does not keep the groups of its weights. Give a table of the "
                 f"fitted and the new rows together, with --id. Or: {remedy}"
             )
-        made = inputs.build_weights(args, source, data)
+        made = build_weights(args, source, data)
         _require_same(made.subset(fitted.ids), fitted, source, remedy)
         return made
     if not getattr(old, "active_geometry_name", None):
@@ -165,7 +167,7 @@ def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any
     import geopandas
 
     plain = Namespace(**vars(args) | {"coords": None})
-    dated = inputs.kind_of(source) == "earlier"
+    dated = kind_of(source) == "earlier"
     if dated and (match(data.index, old.index) < 0).any():
         raise InputError(
             "The saved model does not keep the times of its weights. Give a table of the fitted "
@@ -178,7 +180,7 @@ def _extended(args: Namespace, source: str, old: Any, fitted: Weights, data: Any
             frame[args.times] = data[provide(data, args.times)].array[
                 match(data.index, frame.index)
             ]
-        return inputs.both_ways(args, inputs.build_weights(plain, source, frame))
+        return inputs.both_ways(args, build_weights(plain, source, frame))
 
     _require_same(apply(old.geometry), fitted, source, remedy)
     new = data.geometry[match(old.index, data.index) < 0]

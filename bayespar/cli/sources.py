@@ -4,7 +4,9 @@ import shlex
 from argparse import Namespace
 
 from bayespar._report.sources import Sources, file_facts
-from bayespar.cli.inputs import flag, given, kind_of, weights_sources
+from bayespar.cli.flags import flag, given
+from bayespar.cli.inputs import weights_sources
+from bayespar.cli.rules import kind_of
 
 _WEIGHTS = {
     "weights": "Weights",

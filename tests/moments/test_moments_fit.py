@@ -13,7 +13,7 @@ from bayespar._estimate.admissible import complaint
 from bayespar._estimate.two_stage import Equation, TwoStage
 from bayespar._logdet import Factor
 from bayespar._precision import Simultaneous
-from bayespar._precision.base import OneMatrix
+from bayespar._precision.one_matrix import OneMatrix
 from tests.moments import twin
 from tests.moments.twin import FORMULA, N, columns, two_stage, with_lags
 from tests.studies import moments, panels
